@@ -1,0 +1,1 @@
+"""The solver. Nothing here uses ROS, files or threads."""
