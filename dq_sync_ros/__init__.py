@@ -1,5 +1,18 @@
 """Pose-graph synchronization by the dual quaternion generalized power method."""
 
+from dq_sync_ros.core.results import Edges, Snapshot, Summary
+from dq_sync_ros.core.settings import Settings
+from dq_sync_ros.core.synchronizer import Synchronizer
 from dq_sync_ros.errors import DqSyncError, FileError, InputError, SolveError
 
-__all__ = ["DqSyncError", "FileError", "InputError", "SolveError"]
+__all__ = [
+    "DqSyncError",
+    "Edges",
+    "FileError",
+    "InputError",
+    "Settings",
+    "Snapshot",
+    "SolveError",
+    "Summary",
+    "Synchronizer",
+]

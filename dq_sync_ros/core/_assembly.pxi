@@ -1,0 +1,181 @@
+# Sparse block matrices over the graph, laid out by a `Pattern`.
+
+cdef class Blocks:
+    """The values of a block lower triangle, stored by scalar columns."""
+    cdef const int *place
+    cdef const int *starts
+    cdef const int *slot
+    cdef double *values
+    cdef object array
+
+    def __cinit__(self, pattern, int dof):
+        self.place, self.starts = <int *> address(pattern.place), <int *> address(pattern.starts)
+        self.slot = <int *> address(pattern.slot)
+        self.array = np.zeros(len(pattern.indices) * dof * dof)
+        self.values = <double *> address(self.array)
+
+
+cdef inline void add_product(Blocks h, int dof, int column, int slot, const double *by_row,
+                             const double *by_column) nogil:
+    """Add by_row' by_column to the block in `slot`."""
+    cdef double block[36]
+    cdef Py_ssize_t first = h.starts[column], height = (h.starts[column + 1] - first) * dof
+    cdef double *corner = h.values + first * dof * dof + (slot - first) * dof
+    cdef int a, b
+    product(dof, by_column, by_row, block)
+    for b in range(dof):
+        for a in range(dof):
+            corner[b * height + a] += block[b * dof + a]
+
+
+cdef inline void add_edge(Blocks h, int dof, Py_ssize_t k, int source, int target,
+                          const double *by_source, const double *by_target) nogil:
+    """Add J' J for the k-th edge, whose Jacobian is (by_source, by_target)."""
+    cdef int i = h.place[source], j = h.place[target]
+    if i >= 0:
+        add_product(h, dof, i, h.starts[i], by_source, by_source)
+    if j >= 0:
+        add_product(h, dof, j, h.starts[j], by_target, by_target)
+    if h.slot[k] >= 0 and i < j:
+        add_product(h, dof, i, h.slot[k], by_target, by_source)
+    elif h.slot[k] >= 0:
+        add_product(h, dof, j, h.slot[k], by_source, by_target)
+
+
+def laplacian(pattern, matrix):
+    cdef Blocks h = Blocks(pattern, 1)
+    cdef Entries c = Entries(matrix)
+    cdef Py_ssize_t k
+    cdef double plus, minus
+    with nogil:
+        for k in range(c.size):
+            plus = sqrt(c.weight[k])
+            minus = -plus
+            add_edge(h, 1, k, c.source[k], c.target[k], &plus, &minus)
+    return h.array
+
+
+def connection_laplacian(pattern, matrix, int dof):
+    cdef Blocks h = Blocks(pattern, dof)
+    cdef Entries c = Entries(matrix)
+    cdef Py_ssize_t k
+    cdef int a, b
+    cdef double by_source[9]
+    cdef double by_target[9]
+    cdef double root
+    cdef Vec image
+    with nogil:
+        for k in range(c.size):  # each world axis u, seen from the frames, has u_j = R_ij' u_i
+            root = sqrt(c.weight[k])
+            for a in range(dof):
+                image = rotate(c.entry[k].real, axis(a))
+                for b in range(dof):
+                    by_source[a * dof + b] = root * (<double *> &image)[b]
+                    by_target[a * dof + b] = -root if a == b else 0
+            add_edge(h, dof, k, c.source[k], c.target[k], by_source, by_target)
+    return h.array
+
+
+def hessian(pattern, table, const int[::1] rows, const double[:, ::1] poses, int dof):
+    cdef Blocks h = Blocks(pattern, dof)
+    cdef Edges edges = Edges(table)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef int e
+    cdef double error[6]
+    cdef double by_source[36]
+    cdef double by_target[36]
+    with nogil:
+        for k in range(rows.shape[0]):
+            e = rows[k]
+            if dof == 6:  # literal sizes let the compiler unroll each case
+                whitened(edges, e, x, 6, error, by_source, by_target)
+                add_edge(h, 6, k, edges.source[e], edges.target[e], by_source, by_target)
+            else:
+                whitened(edges, e, x, 3, error, by_source, by_target)
+                add_edge(h, 3, k, edges.source[e], edges.target[e], by_source, by_target)
+    return h.array
+
+
+def lower_triangle(int size, const int[::1] first, const int[::1] second):
+    cdef int m = first.shape[0], k, row, column, count = 0
+    starts_, indices_ = np.zeros(size + 1, np.intc), np.empty(size + m, np.intc)
+    slot_ = np.full(max(m, 1), -1, np.intc)
+    cdef int[::1] starts = starts_, indices = indices_, slot = slot_
+    cdef int[::1] latest = np.full(size, -1, np.intc), earlier = np.empty(m, np.intc)
+    with nogil:
+        # Two bucket sorts, by row and then by column, leave each column's rows in order.
+        for k in range(m):
+            if first[k] >= 0 and second[k] >= 0:
+                row = max(first[k], second[k])
+                earlier[k], latest[row] = latest[row], k
+        for row in range(size - 1, -1, -1):
+            starts[row] = -1
+        for row in range(size - 1, -1, -1):
+            while latest[row] >= 0:
+                k, column = latest[row], min(first[latest[row]], second[latest[row]])
+                latest[row] = earlier[k]
+                earlier[k], starts[column] = starts[column], k
+        for column in range(size):
+            k, starts[column], indices[count] = starts[column], count, column
+            count += 1
+            while k >= 0:
+                row = max(first[k], second[k])
+                if indices[count - 1] != row:
+                    indices[count] = row
+                    count += 1
+                slot[k], k = count - 1, earlier[k]
+        starts[size] = count
+    return starts_, indices_[:count], slot_
+
+
+def expand(const int[::1] starts, const int[::1] indices, int dof):
+    wide_starts = np.empty((starts.shape[0] - 1) * dof + 1, np.intc)
+    wide_indices = np.empty(indices.shape[0] * dof * dof, np.intc)
+    cdef int[::1] start = wide_starts, index = wide_indices
+    cdef int column, slot, a, b, count = 0
+    with nogil:
+        for column in range(starts.shape[0] - 1):
+            for b in range(dof):
+                start[column * dof + b] = count
+                for slot in range(starts[column], starts[column + 1]):
+                    for a in range(dof):
+                        index[count] = indices[slot] * dof + a
+                        count += 1
+        start[start.shape[0] - 1] = count
+    return wide_starts, wide_indices
+
+
+def nearest_rotations(const double[:, :, ::1] axes, double[:, ::1] poses):
+    cdef Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef int a, best
+    cdef Vec u, v, w
+    cdef double gain[16]
+    cdef double square[16]
+    with nogil:
+        for k in range(poses.shape[0]):
+            u = direction(<const Vec *> &axes[0, k, 0])
+            v = direction(<const Vec *> &axes[1, k, 0])
+            w = direction(<const Vec *> &axes[2, k, 0])
+            # Davenport's matrix, shifted to be positive: its top eigenvector is the quaternion.
+            gain[0], gain[5] = 1.5 + u.x - v.y - w.z, 1.5 - u.x + v.y - w.z
+            gain[10], gain[15] = 1.5 - u.x - v.y + w.z, 1.5 + u.x + v.y + w.z
+            gain[1] = gain[4] = u.y + v.x
+            gain[2] = gain[8] = u.z + w.x
+            gain[6] = gain[9] = v.z + w.y
+            gain[3] = gain[12] = w.y - v.z
+            gain[7] = gain[13] = u.z - w.x
+            gain[11] = gain[14] = v.x - u.y
+            for a in range(3):  # its 64th power
+                product(4, gain, gain, square)
+                product(4, square, square, gain)
+            best = 0
+            for a in range(1, 4):
+                if gain[5 * a] > gain[5 * best]:
+                    best = a
+            x[k].q = unit((<Quat *> gain)[best])
+
+
+cdef inline Vec direction(const Vec *a) nogil:
+    return scale(1 / sqrt(dot(a[0], a[0]) + 1e-300), a[0])

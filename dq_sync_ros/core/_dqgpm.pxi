@@ -1,0 +1,140 @@
+# The measurement matrix's entries, and the sums that a DQGPM step needs.
+#
+# With e = T_i C_ij T_j^*, the poses are a fixed point of x <- Pi(C x) where the sum of w vec(e)
+# is zero at each frame. The "pulls" are the real and the dual half of that sum, negated.
+
+cdef struct DualQuat:
+    Quat real, dual
+
+
+cdef inline DualQuat dual_quat(Pose p) nogil:
+    cdef DualQuat d
+    d.real, d.dual = p.q, qmul(quat(scale(0.5, p.t), 0), p.q)
+    return d
+
+
+cdef inline void accumulate(double *total, Py_ssize_t n, int frame, Vec a) nogil:
+    total[frame] += a.x
+    total[n + frame] += a.y
+    total[2 * n + frame] += a.z
+
+
+cdef inline Vec column(const double *values, Py_ssize_t n, int frame) nogil:
+    return vec(values[frame], values[n + frame], values[2 * n + frame])
+
+
+cdef class Entries:
+    """Pointers into the columns of a `MeasurementMatrix`, good for the length of one call."""
+    cdef int *row
+    cdef int *source
+    cdef int *target
+    cdef double *weight
+    cdef DualQuat *entry
+    cdef Py_ssize_t size
+
+    def __cinit__(self, matrix):
+        self.source, self.target = <int *> address(matrix.source), <int *> address(matrix.target)
+        self.row, self.weight = <int *> address(matrix.row), <double *> address(matrix.weight)
+        self.entry, self.size = <DualQuat *> address(matrix.entry), matrix.size
+
+
+def store_entries(matrix, Py_ssize_t first, table, const int[::1] rows, const double[:, ::1] poses):
+    cdef Entries c = Entries(matrix)
+    cdef Edges edges = Edges(table)
+    cdef const double *weight = <double *> address(table.weight)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k, at
+    with nogil:
+        for k in range(rows.shape[0]):
+            at = first + k
+            c.row[at], c.weight[at] = rows[k], weight[rows[k]]
+            c.source[at], c.target[at] = edges.source[rows[k]], edges.target[rows[k]]
+            c.entry[at] = dual_quat(measured(edges, rows[k], x))
+
+
+def recentre(matrix, const double[:, ::1] poses):
+    cdef Entries c = Entries(matrix)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(c.size):
+            c.entry[k] = dual_quat(between(x[c.source[k]], x[c.target[k]]))
+
+
+def rotation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
+    cdef Entries c = Entries(matrix)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k, n = poses.shape[0]
+    pull = np.zeros((3, n))
+    cdef double *total = <double *> address(pull)
+    cdef double cost = 0, worst = 0, size
+    cdef Quat e
+    with nogil:
+        for k in range(c.size):
+            if not moving[c.target[k]]:
+                continue
+            e = qmul(qmul(x[c.source[k]].q, c.entry[k].real), conj(x[c.target[k]].q))
+            if e.w < 0:  # keep each entry at the sign that agrees with the estimate
+                e = qscale(-1, e)
+                c.entry[k].real = qscale(-1, c.entry[k].real)
+                c.entry[k].dual = qscale(-1, c.entry[k].dual)
+            size = dot(e.v, e.v)
+            cost += c.weight[k] * size / (1 + e.w)  # w (1 - e.w), without the cancellation
+            worst = max(worst, size)
+            accumulate(total, n, c.source[k], scale(-c.weight[k], e.v))
+            accumulate(total, n, c.target[k], scale(c.weight[k], e.v))
+    return pull, cost, sqrt(worst)
+
+
+def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving,
+                     const double[:, ::1] heading=None):
+    cdef Entries c = Entries(matrix)
+    cdef const Pose *x = as_poses(poses)
+    cdef const double *along = NULL
+    if heading is not None:
+        along = &heading[0, 0]
+    cdef Py_ssize_t k, n = poses.shape[0]
+    pull = np.zeros((3, n))
+    cdef double *total = <double *> address(pull)
+    cdef int i, j
+    cdef Quat reached, e
+    cdef Vec arm = vec(0, 0, 0), gap, straight
+    with nogil:
+        for k in range(c.size):
+            i, j = c.source[k], c.target[k]
+            if not moving[j]:
+                continue
+            reached = qmul(x[i].q, c.entry[k].real)
+            e = qmul(reached, conj(x[j].q))
+            e = qscale(c.weight[k] if e.w >= 0 else -c.weight[k], e)
+            if along:
+                gap = sub(column(along, n, i), column(along, n, j))
+            else:
+                arm = scale(2, qmul(qmul(x[i].q, c.entry[k].dual), conj(reached)).v)
+                gap = add(sub(x[i].t, x[j].t), arm)
+            # The dual half is taken about each frame's own position, so the origin plays no part.
+            straight = scale(e.w, gap)
+            accumulate(total, n, i, sub(cross(sub(gap, scale(2, arm)), e.v), straight))
+            accumulate(total, n, j, add(cross(gap, e.v), straight))
+    return pull
+
+
+def turn(const double[:, ::1] poses, const double[:, ::1] step, double length):
+    turned = np.array(poses)
+    cdef Pose *x = <Pose *> address(turned)
+    cdef Py_ssize_t k, n = poses.shape[0]
+    cdef Vec half
+    with nogil:
+        for k in range(n):
+            half = scale(length, column(&step[0, 0], n, k))
+            if dot(half, half) != 0:
+                x[k].q = unit(qmul(qexp(half), x[k].q))
+    return turned
+
+
+def shift(double[:, ::1] poses, const double[:, ::1] step, double length):
+    cdef Pose *x = as_poses(poses)
+    cdef Py_ssize_t k, n = poses.shape[0]
+    with nogil:
+        for k in range(n):
+            x[k].t = add(x[k].t, scale(length, column(&step[0, 0], n, k)))

@@ -1,0 +1,86 @@
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.matrix import MeasurementMatrix
+from dq_sync_ros.core.measurements import Measurements
+from dq_sync_ros.core.sparse import Pattern
+
+NOT_FINITE: int
+TOO_FAR: int
+NOT_A_ROTATION: int
+NEARLY_UNIT: int
+TOO_LARGE: int
+UNSYMMETRIC: int
+NOT_DEFINITE: int
+
+def inspect_poses(poses: Floats, farthest: float) -> tuple[int, Ints]:
+    """Normalise each quaternion and fix its sign. Returns the flaws of all rows, and of each."""
+
+def inspect_matrices(matrices: Floats, largest: float) -> tuple[int, Ints]:
+    """Symmetrise each matrix. Returns the flaws of all rows, and of each."""
+
+def describe(table: Measurements, first: int, last: int, noise_given: bool) -> None:
+    """Fill the `digest`, `weight` and `planar` columns of a range of rows."""
+
+def join(table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints) -> Flags:
+    """Let each edge between two components move the younger into place. Returns which did."""
+
+def spanning_forest(table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints) -> int:
+    """Chain poses breadth first from each component's oldest frame. Returns the depth."""
+
+def store_entries(
+    matrix: MeasurementMatrix, first: int, table: Measurements, rows: Ints, poses: Floats
+) -> None:
+    """Write measurements into the matrix, from its entry `first` on."""
+
+def recentre(matrix: MeasurementMatrix, poses: Floats) -> None:
+    """Set each entry to the relative pose that `poses` give."""
+
+def rotation_pull(
+    matrix: MeasurementMatrix, poses: Floats, moving: Flags
+) -> tuple[Floats, float, float]:
+    """The (3, n) pull, its cost, and the sine of half the largest error. Resolves signs."""
+
+def translation_pull(
+    matrix: MeasurementMatrix, poses: Floats, moving: Flags, heading: Floats | None = None
+) -> Floats:
+    """The (3, n) pull or, as it is affine, its change for a move by `heading`."""
+
+def turn(poses: Floats, step: Floats, length: float) -> Floats:
+    """Poses turned on the spot by (3, n) half-angle vectors on the world's axes."""
+
+def shift(poses: Floats, step: Floats, length: float) -> None:
+    """Add a (3, n) step to the positions."""
+
+def chi2(table: Measurements, rows: Ints, poses: Floats) -> Floats:
+    """r' W r for each row."""
+
+def largest_turn(table: Measurements, rows: Ints, poses: Floats) -> float:
+    """The largest rotation error among the rows, in radians."""
+
+def gradient(table: Measurements, rows: Ints, poses: Floats, dof: int) -> tuple[float, Floats]:
+    """The sum of r' W r, and the (n, dof) sum of J' W r."""
+
+def linearize(
+    table: Measurements, rows: Ints, poses: Floats, dof: int
+) -> tuple[Floats, Floats, Floats]:
+    """Whitened residuals, and their Jacobians by the source's and by the target's step."""
+
+def retract(poses: Floats, step: Floats, length: float) -> Floats:
+    """T Exp(length step), for an (n, dof) step."""
+
+def laplacian(pattern: Pattern, matrix: MeasurementMatrix) -> Floats:
+    """The values of the weighted graph Laplacian."""
+
+def connection_laplacian(pattern: Pattern, matrix: MeasurementMatrix, dof: int) -> Floats:
+    """The values of the chordal relaxation's matrix, in two or three dimensions."""
+
+def hessian(pattern: Pattern, table: Measurements, rows: Ints, poses: Floats, dof: int) -> Floats:
+    """The values of J' W J."""
+
+def lower_triangle(size: int, first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
+    """Column starts, row indices and each pair's slot. A negative index skips its pair."""
+
+def expand(starts: Ints, indices: Ints, dof: int) -> tuple[Ints, Ints]:
+    """The scalar layout of a block layout."""
+
+def nearest_rotations(axes: Floats, poses: Floats) -> None:
+    """Set each pose's rotation to the nearest to the matrix whose rows point along axes[:, k]."""

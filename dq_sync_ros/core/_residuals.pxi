@@ -1,0 +1,190 @@
+# The residual r = Log(Z^-1 T_i^-1 T_j) and its derivatives for T <- T Exp(step).
+#
+# A position prior has r = (T_j offset - p, 0). With three degrees of freedom, only the x, y and
+# yaw of each vector and matrix are kept.
+
+cdef struct Residual:
+    Vec shift, turn
+    Pose relative  # T_i^-1 T_j
+    double bend, slope  # b(a) = (1 - a/2 cot(a/2)) / a^2 and b'(a) / a, at the angle a
+
+
+cdef inline int kept(int dof, int k) nogil:
+    return 5 if dof == 3 and k == 2 else k
+
+
+cdef inline void residual(Edges edges, int e, const Pose *x, Residual *r) nogil:
+    cdef Pose error
+    cdef double sine2, a2, ratio, cot
+    r.relative = between(x[edges.source[e]], x[edges.target[e]])
+    if edges.position_only[e]:
+        r.shift = add(sub(r.relative.t, edges.pose[e].t), rotate(r.relative.q, edges.offset[e]))
+        r.turn = vec(0, 0, 0)
+        return
+    error = between(edges.pose[e], r.relative)
+    if error.q.w < 0:
+        error.q = qscale(-1, error.q)
+    sine2 = dot(error.q.v, error.q.v)
+    if sine2 < 1e-3:  # series, where the closed forms cancel
+        ratio = 1 + sine2 * (1.0 / 6 + sine2 * (3.0 / 40 + sine2 * (5.0 / 112)))
+        a2 = 4 * ratio * ratio * sine2
+        r.bend = 1.0 / 12 + a2 * (1.0 / 720 + a2 * (1.0 / 30240))
+        r.slope = 1.0 / 360 + a2 * (1.0 / 7560)
+    else:
+        ratio = atan2(sqrt(sine2), error.q.w) / sqrt(sine2)
+        a2, cot = 4 * ratio * ratio * sine2, ratio * error.q.w
+        r.bend = (1 - cot) / a2
+        r.slope = (a2 / 4 + cot * cot + cot - 2) / (a2 * a2)
+    r.turn = scale(2 * ratio, error.q.v)
+    r.shift = unwind(r, error.t)
+
+
+cdef inline Vec unwind(const Residual *r, Vec a) nogil:
+    """The inverse of SO(3)'s left Jacobian at `r.turn`, times a."""
+    cdef Vec swept = cross(r.turn, a)
+    return add(sub(a, scale(0.5, swept)), scale(r.bend, cross(r.turn, swept)))
+
+
+cdef inline Vec unwind_change(const Residual *r, Vec a) nogil:
+    """The derivative of `unwind` as `r.turn` moves along `r.shift`."""
+    cdef Vec swept = cross(r.turn, a), moved = cross(r.shift, a)
+    return add(
+        sub(scale(r.bend, add(cross(r.shift, swept), cross(r.turn, moved))), scale(0.5, moved)),
+        scale(r.slope * dot(r.turn, r.shift), cross(r.turn, swept)))
+
+
+cdef inline void pull_back(Edges edges, int e, const Residual *r, const double *wrench,
+                           double *on_source, double *on_target) nogil:
+    """J_i' wrench and J_j' wrench, each of six numbers."""
+    cdef Vec force = (<const Vec *> wrench)[0], torque = (<const Vec *> wrench)[1]
+    if edges.position_only[e]:
+        force = rotate(conj(r.relative.q), force)
+        torque = cross(edges.offset[e], force)
+    else:
+        force, torque = unwind(r, force), add(unwind_change(r, force), unwind(r, torque))
+    (<Vec *> on_target)[0], (<Vec *> on_target)[1] = force, torque
+    force, torque = rotate(r.relative.q, force), rotate(r.relative.q, torque)
+    (<Vec *> on_source)[0] = scale(-1, force)
+    (<Vec *> on_source)[1] = sub(cross(force, r.relative.t), torque)
+
+
+cdef inline double weigh(const double *information, const Residual *r, double *wrench) nogil:
+    """wrench = W r, returning r' W r."""
+    cdef const double *twist = <const double *> r
+    cdef double cost = 0
+    cdef int a, b
+    for a in range(6):
+        wrench[a] = 0
+    for b in range(6):
+        for a in range(6):
+            wrench[a] += information[6 * b + a] * twist[b]
+    for a in range(6):
+        cost += wrench[a] * twist[a]
+    return cost
+
+
+cdef inline void whitened(Edges edges, int e, const Pose *x, int dof, double *error,
+                          double *by_source, double *by_target) nogil:
+    """U r, U J_i and U J_j, where W = U' U."""
+    cdef Residual r
+    cdef double information[36]
+    cdef double upper[36]
+    cdef double wrench[6]
+    cdef double on_source[6]
+    cdef double on_target[6]
+    cdef int a, b
+    residual(edges, e, x, &r)
+    for a in range(dof):
+        for b in range(dof):
+            information[a * dof + b] = edges.information[36 * e + 6 * kept(dof, a) + kept(dof, b)]
+    cholesky(dof, information, upper, 0)
+    memset(wrench, 0, sizeof(wrench))
+    for a in range(dof):
+        error[a] = 0
+        for b in range(dof):
+            wrench[kept(dof, b)] = upper[a * dof + b]
+            error[a] += upper[a * dof + b] * (<const double *> &r)[kept(dof, b)]
+        pull_back(edges, e, &r, wrench, on_source, on_target)
+        for b in range(dof):
+            by_source[a * dof + b] = on_source[kept(dof, b)]
+            by_target[a * dof + b] = on_target[kept(dof, b)]
+
+
+def chi2(table, const int[::1] rows, const double[:, ::1] poses):
+    cdef Edges edges = Edges(table)
+    costs = np.empty(rows.shape[0])
+    cdef double[::1] cost = costs
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef Residual r
+    cdef double wrench[6]
+    with nogil:
+        for k in range(rows.shape[0]):
+            residual(edges, rows[k], x, &r)
+            cost[k] = weigh(&edges.information[36 * rows[k]], &r, wrench)
+    return costs
+
+
+def largest_turn(table, const int[::1] rows, const double[:, ::1] poses):
+    cdef Edges edges = Edges(table)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef Residual r
+    cdef double largest = 0
+    with nogil:
+        for k in range(rows.shape[0]):
+            residual(edges, rows[k], x, &r)
+            largest = max(largest, dot(r.turn, r.turn))
+    return sqrt(largest)
+
+
+def gradient(table, const int[::1] rows, const double[:, ::1] poses, int dof):
+    cdef Edges edges = Edges(table)
+    slopes = np.zeros((poses.shape[0], dof))
+    cdef double[:, ::1] slope = slopes
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef int a, e
+    cdef Residual r
+    cdef double cost = 0
+    cdef double wrench[6]
+    cdef double on_source[6]
+    cdef double on_target[6]
+    with nogil:
+        for k in range(rows.shape[0]):
+            e = rows[k]
+            residual(edges, e, x, &r)
+            cost += weigh(&edges.information[36 * e], &r, wrench)
+            pull_back(edges, e, &r, wrench, on_source, on_target)
+            for a in range(dof):
+                slope[edges.source[e], a] += on_source[kept(dof, a)]
+                slope[edges.target[e], a] += on_target[kept(dof, a)]
+    return cost, slopes
+
+
+def linearize(table, const int[::1] rows, const double[:, ::1] poses, int dof):
+    cdef Edges edges = Edges(table)
+    errors, jacobians = np.empty((rows.shape[0], dof)), np.empty((2, rows.shape[0], dof, dof))
+    cdef double[:, ::1] error = errors
+    cdef double[:, :, :, ::1] by = jacobians
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(rows.shape[0]):
+            whitened(edges, rows[k], x, dof, &error[k, 0], &by[0, k, 0, 0], &by[1, k, 0, 0])
+    return errors, jacobians[0], jacobians[1]
+
+
+def retract(const double[:, ::1] poses, const double[:, ::1] step, double length):
+    moved = np.array(poses)
+    cdef Pose *x = <Pose *> address(moved)
+    cdef Py_ssize_t k
+    cdef int a, dof = step.shape[1]
+    cdef double twist[6]
+    with nogil:
+        memset(twist, 0, sizeof(twist))
+        for k in range(poses.shape[0]):
+            for a in range(dof):
+                twist[kept(dof, a)] = length * step[k, a]
+            x[k] = compose(x[k], pose_exp((<Vec *> twist)[0], (<Vec *> twist)[1]))
+    return moved

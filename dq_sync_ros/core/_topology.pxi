@@ -1,0 +1,94 @@
+# Components and spanning trees.
+
+cdef class Edges:
+    """Pointers into the columns of a `Measurements` table, good for the length of one call."""
+    cdef const int *source
+    cdef const int *target
+    cdef const Pose *pose
+    cdef const Vec *offset
+    cdef const double *information
+    cdef const uint8_t *position_only
+
+    def __cinit__(self, table):
+        self.source, self.target = <int *> address(table.source), <int *> address(table.target)
+        self.pose, self.offset = <Pose *> address(table.pose), <Vec *> address(table.offset)
+        self.information = <double *> address(table.information)
+        self.position_only = <uint8_t *> address(table.position_only)
+
+
+cdef void *address(array) except NULL:
+    cdef Py_buffer view
+    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
+    cdef void *start = view.buf
+    PyBuffer_Release(&view)
+    return start
+
+
+cdef inline Pose measured(Edges edges, Py_ssize_t e, const Pose *x) nogil:
+    """An edge's pose. A position prior borrows the rotation that its frame has now."""
+    cdef Quat q
+    if not edges.position_only[e]:
+        return edges.pose[e]
+    q = x[edges.target[e]].q
+    return pose(sub(edges.pose[e].t, rotate(q, edges.offset[e])), q)
+
+
+def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring):
+    cdef Edges edges = Edges(table)
+    joined = np.zeros(rows.shape[0], np.bool_)
+    cdef uint8_t[::1] joins = joined
+    cdef Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef int stays, moves, frame
+    cdef Pose z, was, goal
+    with nogil:
+        for k in range(rows.shape[0]):
+            stays, moves = edges.source[rows[k]], edges.target[rows[k]]
+            if root[stays] == root[moves]:
+                continue
+            joins[k] = True
+            z = measured(edges, rows[k], x)
+            if root[stays] > root[moves]:
+                stays, moves, z = moves, stays, invert(z)
+            was, goal, frame = x[moves], compose(x[stays], z), moves
+            while True:
+                x[frame], root[frame] = compose(goal, between(was, x[frame])), root[stays]
+                frame = ring[frame]
+                if frame == moves:
+                    break
+            ring[stays], ring[moves] = ring[moves], ring[stays]
+    return joined
+
+
+def spanning_forest(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring):
+    cdef Edges edges = Edges(table)
+    cdef Pose *x = as_poses(poses)
+    cdef int n = poses.shape[0], k, e, start, here, there, head = 0, tail = 0, deepest = 0
+    cdef int[::1] latest = np.full(n, -1, np.intc), depth = np.full(n, -1, np.intc)
+    cdef int[::1] earlier = np.empty(2 * rows.shape[0], np.intc), queue = np.empty(n, np.intc)
+    with nogil:
+        for k in range(2 * rows.shape[0]):  # a linked list of edge ends for each frame
+            here = edges.target[rows[k // 2]] if k % 2 else edges.source[rows[k // 2]]
+            earlier[k], latest[here] = latest[here], k
+        for start in range(n):
+            if depth[start] >= 0:
+                continue
+            x[start] = pose(vec(0, 0, 0), quat(vec(0, 0, 0), 1))
+            root[start], ring[start], depth[start], queue[tail] = start, start, 0, start
+            tail += 1
+            while head < tail < n:
+                here = queue[head]
+                head += 1
+                k = latest[here]
+                while k >= 0:
+                    e = rows[k // 2]
+                    there = edges.source[e] if k % 2 else edges.target[e]
+                    if depth[there] < 0:
+                        x[there] = compose(
+                            x[here], invert(edges.pose[e]) if k % 2 else edges.pose[e])
+                        root[there], ring[there], ring[start] = start, ring[start], there
+                        depth[there], queue[tail] = depth[here] + 1, there
+                        deepest = max(deepest, depth[there])
+                        tail += 1
+                    k = earlier[k]
+    return deepest

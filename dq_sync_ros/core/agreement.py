@@ -1,0 +1,136 @@
+"""Which measurements that are not part of the estimate bear each other out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+from scipy.spatial import cKDTree
+
+from dq_sync_ros.core import se3
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.assessment import PLANAR_AXES, SAMPLES, Assessment, mahalanobis, outer
+from dq_sync_ros.core.measurements import Measurements
+
+_NEIGHBOURS = 12  # that each edge is compared with, to find the best one to compare all with
+_MOST_TRIANGLES = 300_000
+
+
+def variances(measurements: Measurements, rows: Ints) -> tuple[Floats, Floats]:
+    """Each edge's variance in position and in rotation, summed over the axes that it uses."""
+    axes = np.diagonal(np.linalg.inv(measurements.information[rows]), axis1=1, axis2=2).copy()
+    axes[measurements.planar[rows], 2:5] = 0
+    axes *= measurements.count[rows, None]
+    return axes[:, :3].sum(axis=1), axes[:, 3:].sum(axis=1)
+
+
+class Corrections:
+    """Two edges agree if they ask for the same motion, within the uncertainty between them."""
+
+    def __init__(self, assessment: Assessment, rows: Ints, flipped: Flags, limit: float) -> None:
+        measurements, poses = assessment.estimate.measurements, assessment.estimate.poses
+        self._limit = limit
+        self._axes = PLANAR_AXES if assessment.dof == 3 else list(range(6))
+        source, target, z = (
+            measurements.source[rows],
+            measurements.target[rows],
+            measurements.pose[rows],
+        )
+        still, moved = np.where(flipped, target, source), np.where(flipped, source, target)
+        z = np.where(flipped[:, None], se3.invert(z), z)
+        ends = poses[moved]
+        ends[:, :3] -= ends[:, :3].mean(axis=0)  # short lever arms keep the sums accurate
+        starts = se3.compose(ends, se3.invert(z))  # where each edge puts its still frame
+        self._motions = se3.compose(poses[still], se3.invert(starts))
+        self._samples = (assessment.twists(still, starts) - assessment.twists(moved, ends))[
+            :, self._axes
+        ]
+        carry = se3.adjoint(np.where(flipped[:, None], starts, ends))[:, self._axes][
+            :, :, self._axes
+        ]
+        noise = np.linalg.inv(measurements.information[rows][:, self._axes][:, :, self._axes])
+        noise *= measurements.count[rows, None, None]
+        self._noise = carry @ noise @ carry.transpose(0, 2, 1)
+        radius = np.sqrt((ends[:, :3] ** 2).sum(axis=1).mean()) + 1e-3
+        turned = se3.rotation_matrix(self._motions[:, 3:]).reshape(-1, 9)
+        self.features = np.hstack([self._motions[:, :3], radius * turned])
+
+    def disagreement(self, a: Ints, b: Ints) -> Floats:
+        """Above 1 where the edges a and b contradict each other."""
+        gaps = se3.log(se3.between(self._motions[a], self._motions[b]))[:, self._axes]
+        spread = outer(self._samples[a] - self._samples[b]) / SAMPLES
+        return mahalanobis(gaps, spread + self._noise[a] + self._noise[b]) / self._limit
+
+    def turn_spread(self) -> Floats:
+        """The standard deviation of the estimate's rotation between each edge's ends."""
+        turns = self._samples[:, 2 if len(self._axes) == 3 else 3 :]
+        return np.sqrt((turns**2).sum(axis=(1, 2)) / SAMPLES)
+
+
+class Positions:
+    """Two position priors agree if they are as far apart as their frames, at whatever rotation."""
+
+    _DRIFT = 0.1  # of the distance between two frames, by which the estimate may be off
+
+    def __init__(self, assessment: Assessment, rows: Ints, limit: float) -> None:
+        measurements, poses = assessment.estimate.measurements, assessment.estimate.poses
+        self._points = se3.transform(poses[measurements.target[rows]], measurements.offset[rows])
+        self._goals = measurements.pose[rows, :3]
+        self._slack = limit * variances(measurements, rows)[0] / 3
+        self.features = np.random.default_rng(0).random((len(rows), 3))  # any pair is as good
+
+    def disagreement(self, a: Ints, b: Ints) -> Floats:
+        here, there = (np.linalg.norm(p[a] - p[b], axis=1) for p in (self._points, self._goals))
+        return (here - there) ** 2 / (self._slack[a] + self._slack[b] + (self._DRIFT * here) ** 2)
+
+
+def groups(test: Corrections | Positions, votes: Ints) -> Iterator[Ints]:
+    """Disjoint groups that agree with their first member, the best supported first."""
+    count = len(votes)
+    near = cKDTree(test.features).query(test.features, min(count, _NEIGHBOURS + 1))[1]
+    near = near.reshape(count, -1)
+    gaps = np.stack([test.disagreement(np.arange(count), other) for other in near.T], axis=1)
+    support = np.where(gaps < 1, votes[near] - gaps / near.shape[1], 0).sum(axis=1)
+    friendless = (gaps < 1).sum(axis=1) <= 1
+    free = np.ones(count, bool)
+    for leader in np.argsort(-support, kind="stable"):
+        if free[leader]:
+            free[leader] = False
+            members = np.zeros(0, int) if friendless[leader] else np.flatnonzero(free)
+            if len(members):
+                members = members[test.disagreement(np.full(len(members), leader), members) < 1]
+            free[members] = False
+            yield np.concatenate([[leader], members])
+
+
+def triangles(measurements: Measurements, rows: Ints, frames: int, limit: float) -> Ints:
+    """For each edge, the number of triangles of edges through it that close."""
+    alive = measurements.alive()
+    alive = alive[~measurements.position_only[alive]]
+    source, target = measurements.source[alive], measurements.target[alive]
+    ends = np.concatenate([source, target]), np.concatenate([target, source])
+    pairs = np.unique(ends[0].astype(np.int64) * frames + ends[1], return_index=True)[1]
+    step = sparse.csr_matrix((pairs + 1, (ends[0][pairs], ends[1][pairs])), (frames, frames))
+    i, j = measurements.source[rows], measurements.target[rows]
+    degrees = np.diff(step.indptr)
+    if (degrees[i] + degrees[j].astype(np.int64)).sum() > 100 * _MOST_TRIANGLES:
+        return np.zeros(len(rows), int)
+    edge, third = (step[i] > 0).multiply(step[j] > 0).nonzero()
+    keep = slice(None, None, 1 + len(edge) // _MOST_TRIANGLES)
+    edge, third = edge[keep], third[keep]
+    if len(edge) == 0:
+        return np.zeros(len(rows), int)
+
+    poses = np.concatenate([measurements.pose[alive], se3.invert(measurements.pose[alive])])
+    shift, turn = (np.tile(v, 2) for v in variances(measurements, alive))
+    own_shift, own_turn = variances(measurements, rows)
+    out, back = (
+        np.asarray(step[a, b]).ravel() - 1 for a, b in ((j[edge], third), (third, i[edge]))
+    )
+    gap = se3.log(se3.compose(se3.compose(measurements.pose[rows[edge]], poses[out]), poses[back]))
+    turns = own_turn[edge] + turn[out] + turn[back]
+    reach = (poses[out, :3] ** 2 + poses[back, :3] ** 2).sum(axis=1)
+    shifts = own_shift[edge] + shift[out] + shift[back] + turns * reach / 2
+    misfit = (gap[:, :3] ** 2).sum(axis=1) / shifts + (gap[:, 3:] ** 2).sum(axis=1) / turns
+    return np.bincount(edge[3 * misfit < limit / 2], minlength=len(rows))

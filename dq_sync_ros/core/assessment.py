@@ -1,0 +1,173 @@
+"""How well each measurement agrees with all the others, given how uncertain they are.
+
+Everything here is whitened: an edge's own noise is the identity. Let A = J H^-1 J' be the
+uncertainty of the relative pose of its two ends. The residual of an edge outside the estimate has
+the covariance I + A, and that of one inside has I - A. Either way, r' Cov^-1 r is what the edge
+adds to the optimal chi2.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from dq_sync_ros.core import _kernels, se3
+from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.estimate import Estimate
+from dq_sync_ros.core.refinement import Problem
+
+SAMPLES = 48  # of simulated noise; they give each statistic to about 20 %
+PLANAR_AXES = [0, 1, 5]
+_BATCH_NUMBERS = 4_000_000  # the size of a working array
+_OPEN = 0.1  # the information of a rotation that nothing fixes
+_ROUNDING = 1e-9
+
+
+def whitened(estimate: Estimate, rows: Ints, dof: int) -> tuple[Floats, sparse.csr_matrix]:
+    """The (m, dof) residuals, and their Jacobian by the steps of all frames."""
+    measurements = estimate.measurements
+    errors, by_source, by_target = _kernels.linearize(measurements, rows, estimate.poses, dof)
+    ends = np.stack([measurements.source[rows], measurements.target[rows]], axis=1)
+    columns = (dof * ends[:, :, None] + np.arange(dof, dtype=np.intc)).reshape(-1, 1, 2 * dof)
+    values = np.concatenate([by_source, by_target], axis=2).ravel()
+    layout = columns.repeat(dof, axis=1).ravel(), np.arange(0, len(values) + 1, 2 * dof)
+    return errors, sparse.csr_matrix((values, *layout), (errors.size, estimate.size * dof))
+
+
+def mahalanobis(errors: Floats, covariances: Floats) -> Floats:
+    """r' Cov^-1 r for each row."""
+    ridge = 1e-14 * np.trace(covariances, axis1=1, axis2=2)[:, None, None] * np.eye(errors.shape[1])
+    return (errors * np.linalg.solve(covariances + ridge, errors[..., None])[..., 0]).sum(axis=1)
+
+
+def outer(samples: Floats) -> Floats:
+    """The sum of x x' over the last axis of (m, dof, k) samples."""
+    return samples @ samples.transpose(0, 2, 1)
+
+
+class Posterior:
+    """The linearised problem at an estimate."""
+
+    def __init__(self, estimate: Estimate, dof: int, exact: bool = False) -> None:
+        self.estimate, self.dof = estimate, dof
+        self.problem: Problem = estimate.problem(dof, exact)
+        self.problem.factorize(estimate.poses, hold=_OPEN)
+
+    @cached_property
+    def _remaining(self) -> Floats:
+        """What is left of the way to the optimum, which residuals must be corrected for."""
+        return -self.problem.solve(self.problem.at(self.estimate.poses).gradient).ravel()
+
+    def solve(self, forces: Floats) -> Floats:
+        """H^-1 forces, for (frames * dof, k) columns."""
+        right = forces.T.reshape(forces.shape[1], -1, self.dof)
+        return np.ascontiguousarray(self.problem.system.solve(right).reshape(len(right), -1).T)
+
+    def residuals(self, rows: Ints) -> tuple[Floats, sparse.csr_matrix]:
+        errors, jacobian = whitened(self.estimate, rows, self.dof)
+        return errors + (jacobian @ self._remaining).reshape(errors.shape), jacobian
+
+    def cost_of_adding(self, row: int, without: Ints | None = None) -> float:
+        """What a measurement would add to the optimal chi2, were the rows `without` taken out."""
+        dof = self.dof
+        rows = np.array([row] if without is None else [row, *without], np.intc)
+        errors, jacobian = self.residuals(rows)
+        shared = jacobian @ self.solve(jacobian.T.toarray())
+        error, covariance = errors[0], np.eye(dof) + shared[:dof, :dof]
+        if len(rows) > 1:
+            slack = (1 + _ROUNDING) * np.eye(len(shared) - dof) - shared[dof:, dof:]
+            gain = np.linalg.lstsq(slack, shared[dof:, :dof], rcond=None)[0].T
+            error, covariance = (
+                error + gain @ errors[1:].ravel(),
+                covariance + gain @ shared[dof:, :dof],
+            )
+        return float(mahalanobis(error[None], covariance[None])[0])
+
+    def marginal(self, frame: int) -> Floats:
+        """A frame's 6-by-6 covariance, on its own axes."""
+        own = slice(frame * self.dof, (frame + 1) * self.dof)
+        forces = np.zeros((self.estimate.size * self.dof, self.dof))
+        forces[own] = np.eye(self.dof)
+        block, covariance = self.solve(forces)[own], np.zeros((6, 6))
+        axes = PLANAR_AXES if self.dof == 3 else range(6)
+        covariance[np.ix_(axes, axes)] = (block + block.T) / 2
+        return covariance
+
+
+class Assessment:
+    """The statistics of many measurements at once, from one factorisation.
+
+    Exact covariances would take a solve for each edge. Instead, the accepted edges are given
+    simulated noise, and the spread of the residuals that it causes is measured.
+    """
+
+    def __init__(self, estimate: Estimate, rows: Ints, dof: int) -> None:
+        self.estimate, self.rows, self.dof = estimate, rows, dof
+        self.posterior = Posterior(estimate, dof)
+        self.accepted = estimate.accepted()[rows]
+        self.apart = estimate.apart(rows)
+        self.errors, self._jacobian = self.posterior.residuals(rows)
+        self.covariances = self._simulate()
+        added = mahalanobis(self.errors, self.covariances) / estimate.measurements.count[rows]
+        self.statistic = np.where(self.apart, np.inf, added)  # for each measurement fused in a row
+
+    def _simulate(self) -> Floats:
+        estimate, dof, inside = self.estimate, self.dof, self.accepted
+        measurements, outside = estimate.measurements, self.rows[~inside]
+        _, jacobian = whitened(estimate, estimate.rows, dof)
+        entry_of = np.zeros(measurements.size, int)
+        entry_of[estimate.rows] = np.arange(len(estimate.rows))
+        self._ends = np.union1d(measurements.source[outside], measurements.target[outside])
+        self._twists = np.empty((len(self._ends), dof, SAMPLES), np.float32)
+
+        random = np.random.default_rng(0)
+        sums = np.zeros((len(self.rows), dof, dof))
+        batches = min(SAMPLES // 4, 1 + SAMPLES * max(jacobian.shape) // _BATCH_NUMBERS)
+        for batch in np.array_split(np.arange(SAMPLES), batches):
+            noise = (
+                2.0 * random.integers(2, size=(len(estimate.rows), dof, len(batch)), dtype=bool) - 1
+            )
+            steps = self.posterior.solve(jacobian.T @ noise.reshape(-1, len(batch)))
+            residuals = (self._jacobian @ steps).reshape(-1, dof, len(batch))
+            residuals[inside] -= noise[entry_of[self.rows[inside]]]
+            sums += outer(residuals)
+            self._twists[:, :, batch] = steps.reshape(-1, dof, len(batch))[self._ends]
+
+        # Diagonal blocks alone cannot tell that an edge is the only one between two parts.
+        floor = _ROUNDING if self.posterior.problem.system.pattern.ordering.coupled else 0.1
+        unbiased = sums / (SAMPLES - dof - 1)  # for the inverse, which is what is used
+        return unbiased + np.where(inside, floor, 1.0)[:, None, None] * np.eye(dof)
+
+    def twists(self, frames: Ints, poses: Floats) -> Floats:
+        """(m, 6, SAMPLES) errors of the ends of unaccepted rows, were they at `poses`."""
+        adjoints = se3.adjoint(poses)
+        own = self._twists[np.searchsorted(self._ends, frames)]
+        return (adjoints[:, :, PLANAR_AXES] if self.dof == 3 else adjoints) @ own
+
+    def strain(self, row: int) -> Floats:
+        """How hard each accepted row would be pulled, for its spread, if `row` were accepted."""
+        errors, jacobian = self.posterior.residuals(np.array([row], np.intc))
+        response = self.posterior.solve(jacobian.T.toarray())
+        force = np.linalg.lstsq(np.eye(self.dof) + jacobian @ response, errors[0], rcond=None)[0]
+        pulled = (self._jacobian @ (response @ force)).reshape(self.errors.shape)
+        return np.where(self.accepted, mahalanobis(pulled, self.covariances), 0.0)
+
+    def chance(self, picked: Ints) -> Floats:
+        """The log of how much likelier each picked residual is from a false edge than a true one.
+
+        A false edge's pose is taken to be anywhere on the map, at any rotation.
+        """
+        measurements, rows, dof = self.estimate.measurements, self.rows[picked], self.dof
+        axes = PLANAR_AXES if dof == 3 else range(6)
+        own = np.linalg.slogdet(measurements.information[rows][:, axes][:, :, axes])[1]
+        spread = np.linalg.slogdet(self.covariances[picked])[1] - own + dof * np.log(2 * np.pi)
+        extents = np.log(2 * np.pi * self.variances()[: 2 if dof == 3 else 3]).sum() / 2
+        turns = np.where(measurements.position_only[rows], 0, np.log(2 * np.pi if dof == 3 else 80))
+        return (self.statistic[picked] + spread) / 2 - extents - turns
+
+    def variances(self) -> Floats:
+        """Of the distance between two frames picked at random, along x, y and z."""
+        variances = 2 * self.estimate.poses[1:, :3].var(axis=0)
+        return variances + 1e-3 * variances.max() + 1e-12

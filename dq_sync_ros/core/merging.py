@@ -1,0 +1,89 @@
+"""The choice of edges that join components, by vote."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from dq_sync_ros.core import agreement
+from dq_sync_ros.core.arrays import Flags, Ints
+from dq_sync_ros.core.assessment import Assessment
+from dq_sync_ros.core.estimate import Estimate
+from dq_sync_ros.core.frames import WORLD, Frames
+
+
+def votes_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: int) -> Ints:
+    """`merge_votes` for an edge between components that both hold keyframes, and otherwise 1."""
+    if merge_votes == 1:
+        return np.ones(len(rows), int)
+    measurements, root = estimate.measurements, estimate.root
+    robotic = np.zeros(estimate.size, bool)
+    robotic[root[frames.columns()[0] >= 0]] = True
+    source, target = measurements.source[rows], measurements.target[rows]
+    both = robotic[root[source]] & robotic[root[target]]
+    return np.where(both & (source != WORLD) & ~measurements.odometry[rows], merge_votes, 1)
+
+
+def elect(
+    assessment: Assessment, frames: Frames, rows: Ints, merge_votes: int, limit: float
+) -> Ints:
+    """Of `rows`, all between components, those to accept next.
+
+    Each pair of components puts up its best supported edge. Only the stronger of these win, as
+    the weaker may gain votes once more is joined.
+    """
+    estimate = assessment.estimate
+    measurements, root = estimate.measurements, estimate.root
+    source, target = root[measurements.source[rows]], root[measurements.target[rows]]
+    older, younger = np.minimum(source, target), np.maximum(source, target)
+    located = measurements.position_only[rows]
+    pair = 2 * (older.astype(np.int64) * estimate.size + younger) + located
+    _, leaders, ballot, sizes = np.unique(
+        pair, return_index=True, return_inverse=True, return_counts=True
+    )
+    votes = measurements.count[rows[leaders]]
+    followers: dict[int, Ints] = {}
+    order, ends = np.argsort(ballot, kind="stable"), np.cumsum(sizes)
+    for k in np.flatnonzero(sizes > 1):
+        entered = order[ends[k] - sizes[k] : ends[k]]
+        group = entered[_best_group(assessment, rows[entered], (source > target)[entered], limit)]
+        leaders[k], votes[k] = group[0], measurements.count[rows[group]].sum()
+        if located[group[0]]:  # one position would leave the rotation open
+            followers[group[0]] = group[1:]
+
+    eligible = votes >= votes_needed(estimate, frames, rows[leaders], merge_votes)
+    leaders, support = leaders[eligible], 2 * (votes[eligible] - 1)
+    if len(leaders) > 1:
+        support += measurements.odometry[rows[leaders]]
+        support += agreement.triangles(measurements, rows[leaders], estimate.size, limit)
+    ranking = np.lexsort((leaders, sizes[eligible], -support))
+    ranked = leaders[ranking[2 * support[ranking] >= support.max(initial=0)]]
+    winners = ranked[_spanning(older[ranked], younger[ranked])]
+    return rows[np.concatenate([winners, *(followers[k] for k in winners if k in followers)])]
+
+
+def _best_group(assessment: Assessment, rows: Ints, flipped: Flags, limit: float) -> Ints:
+    measurements = assessment.estimate.measurements
+    test = (
+        agreement.Positions(assessment, rows, limit)
+        if measurements.position_only[rows[0]]
+        else agreement.Corrections(assessment, rows, flipped, limit)
+    )
+    return next(agreement.groups(test, measurements.count[rows]))
+
+
+def _spanning(first: Ints, second: Ints) -> Flags:
+    """Which pairs, taken in order, close no cycle."""
+    parent: dict[int, int] = {}
+
+    def find(node: int) -> int:
+        while node in parent:
+            parent[node] = parent.get(parent[node], parent[node])
+            node = parent[node]
+        return node
+
+    chosen = np.zeros(len(first), bool)
+    for k, pair in enumerate(zip(first.tolist(), second.tolist(), strict=True)):
+        a, b = find(pair[0]), find(pair[1])
+        if a != b:
+            parent[b], chosen[k] = a, True
+    return chosen

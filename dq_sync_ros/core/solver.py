@@ -1,0 +1,260 @@
+"""The least work that keeps the estimate right as measurements come and go."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Callable
+
+import numpy as np
+
+from dq_sync_ros.core import _kernels, dqgpm, fusion, gate, georeference, merging, thresholds
+from dq_sync_ros.core.arrays import Flags, Ints
+from dq_sync_ros.core.estimate import Estimate
+from dq_sync_ros.core.frames import Frames
+from dq_sync_ros.core.measurements import Measurements
+from dq_sync_ros.core.outliers import Search
+from dq_sync_ros.core.settings import Settings
+
+Progress = Callable[[str], None]
+
+_NOTICEABLE = 1e-9  # chi2
+# The rotation error of a closure, beyond which the estimate may give it the wrong sign.
+_SIGN_IN_DOUBT = 1.0
+_VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
+
+
+class Solver:
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self.frames, self.measurements = Frames(), Measurements()
+        self.estimate = Estimate(self.measurements, len(self.frames))
+        self.mended: Counter[str] = Counter()
+        self.pending: list[Ints] = []  # rows that no update has seen
+        self._stale = False  # the estimate rests on rows or settings that are gone
+        self._rejudge = False  # and so do its verdicts
+        self._recheck = False  # a cold start may find a better minimum
+        self._unfused = 0  # closures since the last look for crowded pairs
+        self._noise_factor = 1.0  # as the last search calibrated it
+        self._unreviewed = False  # verdicts may have changed since the last search
+        self._doubted = False  # and there is reason to think so
+        self._rejections = 0  # by the gate, since the last search from cold
+        self._rejected_then = 0
+        self._tried: dict[int, int] = {}
+
+    def configure(self, settings: Settings) -> None:
+        before, self.settings = self.settings, settings
+        self._rejudge |= any(getattr(before, k) != getattr(settings, k) for k in _VERDICT_SETTINGS)
+        self._stale |= self._rejudge or before.refinement != settings.refinement
+
+    def add_frames(self, fresh: dict[str, int]) -> None:
+        if fresh:
+            self.frames.extend(fresh)
+            self.estimate.grow(len(self.frames))
+
+    def added(self, rows: Ints) -> None:
+        """Place what a trusted edge can place, by one product. The rest waits for `update`."""
+        ready = ~self.measurements.position_only[rows]
+        if self.settings.robust:
+            ready &= self.measurements.trusted(rows, self.settings.trust_odometry)
+        waiting = rows[~ready]
+        if len(waiting) < len(rows):
+            closing = self.estimate.join(rows[ready])
+            waiting = np.concatenate([closing, waiting]) if len(waiting) else closing
+        if len(waiting):
+            self.pending.append(waiting)
+            self._unfused += len(waiting)
+
+    @property
+    def needs_refinement(self) -> bool:
+        estimate = self.estimate
+        if self._doubted:
+            return True
+        if estimate.refined or not self.settings.refinement:
+            return False
+        # Edges never lower the optimum, so the last one is a bound on the present one.
+        return estimate.cost > (1 + self.settings.refine_tolerance) * estimate.optimum + _NOTICEABLE
+
+    def update(self) -> None:
+        self._tidy()
+        if self._stale:
+            self._start_over(self.estimate.accepted())
+        elif self.pending:
+            rows = np.concatenate(self.pending)
+            self._stale = True  # should this fail half way
+            if not self._absorb(rows):
+                accepted = self.estimate.accepted()
+                accepted[rows] = False
+                self._start_over(accepted)
+            self._stale, self.pending = False, []
+
+    def refine(self) -> None:
+        self.update()
+        if self.settings.refinement:
+            self.estimate.refine()
+            if self._recheck:
+                rival = self._from_cold(self.estimate.rows)
+                rival.refine()
+                if rival.cost < 0.999 * self.estimate.cost:
+                    self.estimate = rival
+        self._recheck = False
+        if self._unreviewed:
+            self._review()
+
+    def solve(self, progress: Progress) -> None:
+        self._tidy()
+        self._rejudge = True
+        self._start_over(self.estimate.accepted(), progress)
+        if self.settings.refinement:
+            progress("refining")
+            self.estimate.refine()
+
+    @property
+    def _effort(self) -> dqgpm.Effort:
+        return dqgpm.ROUGH if self.settings.refinement else dqgpm.EXACT
+
+    def _limit(self, rows: Ints) -> float:
+        dof = 3 if self.measurements.planar[rows].all() else 6
+        return thresholds.stated(dof, self.settings) * self._noise_factor
+
+    def _from_cold(self, rows: Ints) -> Estimate:
+        return Estimate.from_cold(self.measurements, rows, len(self.frames), self._effort)
+
+    def _absorb(self, rows: Ints) -> bool:
+        """Take in new measurements from the present poses. False if that would be unsafe."""
+        estimate, measurements = self.estimate, self.measurements
+        if measurements.position_only[rows].any() and self._may_turn_the_map(rows):
+            return False
+        apart = estimate.apart(rows)
+        closing = rows
+        if apart.any():
+            if self.settings.robust and not self._may_join(rows[apart]):
+                return False
+            closing = estimate.join(rows[np.argsort(~measurements.odometry[rows], kind="stable")])
+        if self.settings.robust:
+            passed = self._screen(closing, provisional=len(closing) < len(rows))
+            if passed is None:
+                return False
+            closing = closing[passed]
+        if _kernels.largest_turn(measurements, closing, estimate.poses) > _SIGN_IN_DOUBT:
+            if len(closing) > 1:
+                return False
+            self._recheck = True
+        estimate.close(closing, self._effort)
+        return True
+
+    def _may_turn_the_map(self, rows: Ints) -> bool:
+        """Whether position priors may call for a rotation, which DQGPM would not give them."""
+        estimate = self.estimate
+        fits = georeference.fit_components(
+            self.measurements, estimate.rows, estimate.poses, estimate.dof == 3
+        )
+        located = rows[self.measurements.position_only[rows]]
+        return bool(estimate.apart(located).any()) or any(len(fit.loose) for fit in fits)
+
+    def _may_join(self, rows: Ints) -> bool:
+        """Whether edges between components need no vote."""
+        needed = merging.votes_needed(self.estimate, self.frames, rows, self.settings.merge_votes)
+        return bool((needed == 1).all())
+
+    def _screen(self, rows: Ints, provisional: bool) -> Flags | None:
+        """Which new closures pass. None if a failure may be another edge's fault."""
+        limit = self._limit(rows)
+        verdicts = gate.screen(self.estimate, rows, limit)
+        if verdicts is None:
+            return None
+        rejected = rows[~verdicts.passed]
+        if len(rejected):
+            if (
+                provisional
+                or self.measurements.trusted(rejected, self.settings.trust_odometry).any()
+            ):
+                return None
+            self._rejections += len(rejected)
+            self._doubted |= self._second_opinion_due() or any(
+                gate.echoes(self.estimate, self.frames, row, limit) for row in rejected
+            )
+        self._doubted |= verdicts.close_call
+        left_out = self.measurements.size - self.estimate.matrix.size - len(rows) + len(rejected)
+        self._unreviewed |= self._doubted or left_out > 0
+        return verdicts.passed
+
+    def _second_opinion_due(self) -> bool:
+        return self._rejections > self._rejected_then / 3
+
+    def _start_over(self, accepted: Flags, progress: Progress = lambda stage: None) -> None:
+        """A new estimate from cold, with verdicts revised from `accepted`."""
+        self._stale = True
+        progress("initialising")
+        if self.settings.robust:
+            search = Search(self.measurements, self.frames, self.settings, progress)
+            if self._rejudge:
+                accepted, self._tried = search.trusted, {}
+            self._adopt(search, search.review(search.solve(accepted), self._tried), self._rejudge)
+        else:
+            estimate = self._from_cold(self.measurements.alive())
+            # Poses that were refined must not fall back to DQGPM's own answer.
+            if self.settings.refinement and self.estimate.optimum > _NOTICEABLE:
+                estimate.refine()
+            self.estimate, self._doubted, self._unreviewed = estimate, False, False
+        self._stale = self._rejudge = self._recheck = False
+        self.pending = []
+
+    def _review(self) -> None:
+        search = Search(self.measurements, self.frames, self.settings)
+        start = (
+            self.estimate if self.settings.refinement else search.solve(self.estimate.accepted())
+        )
+        best = search.review(start, self._tried)
+        from_cold = self._second_opinion_due()
+        if from_cold:  # the order of arrival may have led the verdicts astray
+            limit = search.limit
+            rival = search.review(search.solve(search.trusted), dict(self._tried))
+            if search.prefers(rival, best):
+                best = rival
+            else:
+                search.limit = limit
+        self._adopt(search, best, from_cold)
+
+    def _adopt(self, search: Search, estimate: Estimate, from_cold: bool) -> None:
+        if self.settings.refinement:
+            estimate.refine()
+        else:
+            estimate = self._from_cold(estimate.rows)
+        self.estimate, self._noise_factor = estimate, search.noise_factor
+        self._doubted = self._unreviewed = False
+        if from_cold:
+            self._rejections, self._rejected_then = 0, self.measurements.size - len(estimate.rows)
+
+    def _tidy(self) -> None:
+        """Fuse crowded pairs, and drop the rows that were removed."""
+        measurements, fused = self.measurements, []
+        if self._unfused >= max(fusion.CROWDED, measurements.size // 8):
+            self._unfused = 0
+            fused = [row for old in fusion.crowds(measurements) for row in self._fuse(old)]
+        if measurements.removed:
+            self._stale, self.pending = True, []
+            self.estimate.matrix.append(measurements, np.array(fused, np.intc), self.estimate.poses)
+            self.estimate.renumber(measurements.compact())
+            self._tried.clear()
+
+    def _fuse(self, rows: Ints) -> Ints:
+        """Fuse old measurements of one pair, believed ones apart from the rest.
+
+        Returns the row of the believed ones, if there is one.
+        """
+        measurements, settings = self.measurements, self.settings
+        believed = self.estimate.accepted()[rows] | (not settings.robust)
+        believed |= measurements.trusted(rows, settings.trust_odometry)
+        others = rows[~believed]
+        for group in list(fusion.clusters(measurements, others, self._limit(rows))):
+            fusion.fuse(measurements, group)
+        # What was rejected and agrees with nothing else cannot be fused, nor kept for ever.
+        judged = others < min((new[0] for new in self.pending), default=math.inf)
+        strays = others[judged & (measurements.count[others] == 1)]
+        if len(strays):
+            measurements.remove(strays, fused=True)
+            self.mended["old rejected measurement dropped"] += len(strays)
+        if np.count_nonzero(believed) < 2:
+            return rows[:0]
+        return fusion.fuse(measurements, rows[believed])
