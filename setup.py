@@ -62,7 +62,10 @@ setup(
         (f"share/{NAME}/config", glob("config/*")),
     ],
     install_requires=["numpy>=1.21", "scipy>=1.8"],
-    extras_require={"test": ["pytest"]},
+    extras_require={
+        "test": ["pytest"],
+        "plots": ["matplotlib>=3.5"],
+    },
     entry_points={"console_scripts": [f"dq_sync = {NAME}.tools.cli:main"]},
     zip_safe=False,
 )

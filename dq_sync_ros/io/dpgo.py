@@ -1,0 +1,84 @@
+"""The CSV in which dpgo and Kimera-Multi log their measurements."""
+
+from __future__ import annotations
+
+import csv
+import re
+from collections.abc import Iterator
+
+import numpy as np
+
+from dq_sync_ros.io import names
+from dq_sync_ros.io.builder import Builder, Options
+from dq_sync_ros.io.graph import PoseGraph
+from dq_sync_ros.io.source import Source, shown
+
+NAME = "dpgo CSV"
+
+_IDS = ("robot_src", "pose_src", "robot_dst", "pose_dst")
+_NUMBERS = ("tx", "ty", "tz", "qx", "qy", "qz", "qw", "kappa", "tau")
+_KNOWN = "is_known_inlier"
+_HEADER = re.compile(r"robot.src.*pose.src|pose.src.*robot.src", re.I)
+_TRUTHS = {
+    "1": True,
+    "1.0": True,
+    "true": True,
+    "0": False,
+    "0.0": False,
+    "false": False,
+    "": False,
+}
+
+
+def recognises(source: Source) -> bool:
+    return any(_HEADER.search(line) for line in source.opening)
+
+
+def read(source: Source, options: Options) -> PoseGraph:
+    lines, sources, targets, values, trusted = [], [], [], [], []
+    for line, row in _rows(source):
+        robot_a, pose_a, robot_b, pose_b = (source.whole_number(row[key], line) for key in _IDS)
+        lines.append(line)
+        sources.append(f"{robot_a}/{pose_a}")
+        targets.append(f"{robot_b}/{pose_b}")
+        values.append(source.numbers([row[key] for key in _NUMBERS], line))
+        known = _TRUTHS.get(row.get(_KNOWN, "").lower().replace(",", "."))
+        if known is None:
+            raise source.error(f"{_KNOWN} must be 0 or 1, not {shown(row[_KNOWN])}", line)
+        trusted.append(True if known and not names.is_step(sources[-1], targets[-1]) else None)
+
+    builder, table = Builder(source), np.array(values).reshape(-1, len(_NUMBERS))
+    builder.refuse(lines, table[:, 7:].min(axis=1) < 0, "kappa and tau cannot be negative")
+    # dpgo's cost is tau |t|^2 + kappa |R - R'|^2, and |R - R'|^2 is twice the squared angle.
+    kappa, tau = table[:, 7, None, None], table[:, 8, None, None]
+    information = tau * np.diag([1, 1, 1, 0, 0, 0]) + kappa * np.diag([0, 0, 0, 2, 2, 2])
+    builder.add_edges(lines, sources, targets, table[:, :7], information, trusted=trusted)
+    return builder.build()
+
+
+def _rows(source: Source) -> Iterator[tuple[int, dict[str, str]]]:
+    """Each line's cells by column. Files that were joined may repeat the header."""
+    columns: list[str] = []
+    delimiter = ","
+    for line, text in source.lines():
+        if _HEADER.search(text):
+            delimiter = next((mark for mark in ";,\t|" if mark in text), " ")
+            columns = [re.sub(r"\W", "_", c.lower()) for c in _cells(source, line, text, delimiter)]
+            for key in _IDS + _NUMBERS:
+                if columns.count(key) != 1:
+                    raise source.error(f"the header must have one column {key}", line)
+        elif columns and (cells := _cells(source, line, text, delimiter)):
+            if len(cells) != len(columns):
+                cause = f"the header has {len(columns)} columns, but the line has {len(cells)}"
+                raise source.error(cause, line)
+            yield line, dict(zip(columns, cells, strict=True))
+
+
+def _cells(source: Source, line: int, text: str, delimiter: str) -> list[str]:
+    """Without the empty cells that spreadsheets add at either end."""
+    text = text.strip(delimiter + " ")
+    try:
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error as error:
+        raise source.error(f"broken CSV: {error}", line) from None
+    return [cell.strip() for cell in cells] if any(cells) else []

@@ -1,0 +1,104 @@
+"""Recognises a file by its content, and hands it to its reader.
+
+To add a format, write a module that fits `GraphFormat` and name it in `_GRAPH_FORMATS`.
+"""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Sequence
+from contextlib import ExitStack
+from typing import Protocol
+
+import numpy as np
+
+from dq_sync_ros.errors import FileError, InputError
+from dq_sync_ros.io import conventions, dpgo, open3d, redwood, stanford, tagged, trajectory
+from dq_sync_ros.io.builder import Options
+from dq_sync_ros.io.graph import PoseGraph, Poses
+from dq_sync_ros.io.joining import join
+from dq_sync_ros.io.output import PathLike
+from dq_sync_ros.io.source import Source, opened, shown
+
+_LOG = logging.getLogger(__name__)
+
+
+class Format(Protocol):
+    NAME: str
+
+    def recognises(self, source: Source) -> bool: ...
+
+
+class GraphFormat(Format, Protocol):
+    def read(self, source: Source, options: Options) -> PoseGraph: ...
+
+
+class PoseFormat(Format, Protocol):
+    def read(self, source: Source) -> Poses: ...
+
+
+# The first to recognise a file reads it. Binary formats go first: they look at `source.head`
+# alone, so that the file is neither loaded nor held to the limit on size.
+_GRAPH_FORMATS: tuple[GraphFormat, ...] = (tagged, open3d, dpgo, redwood)
+_POSE_FORMATS: tuple[PoseFormat, ...] = (stanford, trajectory)
+_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
+
+
+def read_graph(*paths: PathLike, information: str = "g2o") -> PoseGraph:
+    """Read one graph from any number of files, of any of the formats.
+
+    `information` says how a 3D g2o file's rotation block is meant: "g2o" for half angles,
+    "gtsam" for radians. What was skipped is logged, and kept in the result's `warnings`.
+    """
+    conventions.information_scale(information)
+    if not paths:
+        raise InputError("no file was named", "no file")
+    with ExitStack() as stack:
+        sources = [stack.enter_context(opened(path)) for path in paths]
+        formats = [_graph_format(source) for source in sources]
+        others = [source for source, found in zip(sources, formats, strict=True) if not found]
+        for source in others:
+            if not (redwood in formats and redwood.is_information(source)):
+                raise _unknown(source, _GRAPH_FORMATS)
+        options = Options(information, companions=others)
+        graphs = [f.read(source, options) for source, f in zip(sources, formats, strict=True) if f]
+    graph = join(graphs)
+    for warning in graph.warnings:
+        _LOG.warning("%s", warning)
+    if not graph.sources:
+        found = f", only {len(graph.vertices):,} poses" if graph.vertices else ""
+        raise FileError(f"{', '.join(map(str, paths))}: there is no usable edge{found}")
+    return graph
+
+
+def read_poses(path: PathLike) -> Poses:
+    """Read a trajectory, or the poses that a graph file states."""
+    with opened(path) as source:
+        if graph_format := _graph_format(source):
+            vertices = graph_format.read(source, Options()).vertices
+            if not vertices:
+                raise source.error("the file states no poses; `dq_sync solve` makes them of edges")
+            poses = np.array(list(vertices.values()))
+            return Poses(list(vertices), poses[:, :3], poses[:, 3:])
+        for pose_format in _POSE_FORMATS:
+            if pose_format.recognises(source):
+                return pose_format.read(source)
+        raise _unknown(source, _GRAPH_FORMATS + _POSE_FORMATS)
+
+
+def _graph_format(source: Source) -> GraphFormat | None:
+    return next((found for found in _GRAPH_FORMATS if found.recognises(source)), None)
+
+
+def _unknown(source: Source, formats: Sequence[Format]) -> FileError:
+    if source.head.startswith(_ARCHIVES):
+        return source.error("the file is compressed; unpack it first")
+    if source.encoding and not source.opening:
+        return source.error("the file is empty, so there is no usable edge or pose")
+    if redwood.is_information(source):
+        return source.error("this .info file has no usable edge by itself; name its .log too")
+    known = ", ".join(found.NAME for found in formats)
+    if any(found.recognises(source) for found in _POSE_FORMATS):
+        return source.error(f"there is no usable edge, only poses; graphs are read from {known}")
+    begins = f"it begins with {shown(source.opening[0])}" if source.opening else "it is binary"
+    return source.error(f"the format is none of {known}: {begins}")

@@ -1,0 +1,101 @@
+"""What the readers return, whatever the format."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from dq_sync_ros import Synchronizer
+from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.errors import FileError, InputError
+from dq_sync_ros.io.names import is_step
+from dq_sync_ros.io.source import place
+
+Stamp = int | float | None
+Origin = tuple[str, int | None]  # the file, and the line if the format has lines
+
+
+@dataclass(frozen=True, eq=False)
+class Poses:
+    """Named poses. `xyzw` is None if the file has positions alone."""
+
+    frames: list[str]
+    xyz: Floats
+    xyzw: Floats | None
+
+
+@dataclass(frozen=True, eq=False)
+class Prior:
+    """The arguments of `Synchronizer.add_prior`."""
+
+    frame: str
+    xyz: Floats
+    xyzw: Floats | None
+    information: Floats
+    offset: Floats | None = None
+    stamp: Stamp = None
+    trusted: bool = False
+    origin: Origin = ("", None)
+
+
+@dataclass(eq=False)
+class PoseGraph:
+    """Edges, one row each in the order of the files, and what else the files said."""
+
+    sources: list[str]
+    targets: list[str]
+    xyz: Floats  # (m, 3)
+    xyzw: Floats  # (m, 4), unit
+    information: Floats  # (m, 6, 6) as Synchronizer takes it; all zero stands for default noise
+    stamps: list[Stamp]
+    trusted: list[bool | None]  # None leaves it to the frames' names
+    origins: list[Origin]
+    frames: list[str]  # all of them; the first is the map's origin unless there are priors
+    priors: list[Prior] = field(default_factory=list)
+    vertices: dict[str, Floats] = field(default_factory=dict)  # x y z qx qy qz qw, as stated
+    fixed: list[str] = field(default_factory=list)  # held at their vertices by trusted priors
+    ids: dict[str, int] = field(default_factory=dict)  # the files' own ids of the frames
+    times: dict[str, float] = field(default_factory=dict)  # seconds, where the files know them
+    planar: bool = False  # whether every measurement is a 2D one
+    warnings: list[str] = field(default_factory=list)
+
+    def add_to(self, sync: Synchronizer) -> None:
+        """Add the frames, edges and priors to a Synchronizer."""
+        for frame in self.frames:
+            sync.add_frame(frame)
+        try:
+            sync.add_edges(
+                self.sources,
+                self.targets,
+                self.xyz,
+                self.xyzw,
+                self.information if self.information.any() else None,
+                self.stamps,
+                trusted=self._trust(sync.settings.trust_odometry),
+            )
+        except InputError as error:
+            if error.row is None:
+                raise
+            raise FileError(f"{place(*self.origins[error.row])}: {error}") from None
+        for prior in self.priors:
+            try:
+                sync.add_prior(
+                    prior.frame,
+                    prior.xyz,
+                    prior.xyzw,
+                    prior.information,
+                    prior.stamp,
+                    offset=prior.offset,
+                    trusted=prior.trusted,
+                )
+            except InputError as error:
+                raise FileError(f"{place(*prior.origin)}: {error}") from None
+
+    def _trust(self, trust_odometry: bool) -> np.ndarray | None:
+        if all(flag is None for flag in self.trusted):
+            return None
+        rows = zip(self.trusted, self.sources, self.targets, strict=True)
+        return np.array(
+            [trust_odometry and is_step(a, b) if flag is None else flag for flag, a, b in rows]
+        )

@@ -1,0 +1,128 @@
+"""Makes one graph of several files, and decides which measurements are the same."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from itertools import compress
+
+import numpy as np
+
+from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.io import names
+from dq_sync_ros.io.graph import PoseGraph, Prior
+
+_Pair = tuple[str, str]
+
+
+def join(graphs: Sequence[PoseGraph]) -> PoseGraph:
+    """A measurement that several files share counts once, and one that a file repeats each time."""
+    whole = _concatenate(graphs)
+    keep, repeats = _sift(map(_edge_values, graphs))
+    whole.stamps = [repeat or stamp for repeat, stamp in zip(repeats, whole.stamps, strict=True)]
+    if not all(keep):
+        for column in ("sources", "targets", "stamps", "trusted", "origins"):
+            setattr(whole, column, list(compress(getattr(whole, column), keep)))
+        for column in ("xyz", "xyzw", "information"):
+            setattr(whole, column, getattr(whole, column)[keep])
+    keep, repeats = _sift(map(_prior_value, graph.priors) for graph in graphs)
+    whole.priors = [
+        replace(prior, stamp=repeat or prior.stamp)
+        for prior, repeat in compress(zip(whole.priors, repeats, strict=True), keep)
+    ]
+    if len(graphs) > 1:
+        _doubt_lone_steps(whole)
+        _warn_of_clashes(whole)
+    return whole
+
+
+def _concatenate(graphs: Sequence[PoseGraph]) -> PoseGraph:
+    if len(graphs) == 1:
+        return graphs[0]
+    return PoseGraph(
+        sources=[name for graph in graphs for name in graph.sources],
+        targets=[name for graph in graphs for name in graph.targets],
+        xyz=np.concatenate([graph.xyz for graph in graphs]),
+        xyzw=np.concatenate([graph.xyzw for graph in graphs]),
+        information=np.concatenate([graph.information for graph in graphs]),
+        stamps=[stamp for graph in graphs for stamp in graph.stamps],
+        trusted=[flag for graph in graphs for flag in graph.trusted],
+        origins=[origin for graph in graphs for origin in graph.origins],
+        frames=names.in_order({name for graph in graphs for name in graph.frames}),
+        priors=[prior for graph in graphs for prior in graph.priors],
+        vertices={name: pose for graph in graphs[::-1] for name, pose in graph.vertices.items()},
+        fixed=list(dict.fromkeys(name for graph in graphs for name in graph.fixed)),
+        ids={name: key for graph in graphs for name, key in graph.ids.items()},
+        times={name: time for graph in graphs for name, time in graph.times.items()},
+        planar=all(graph.planar for graph in graphs),
+        warnings=[warning for graph in graphs for warning in graph.warnings],
+    )
+
+
+def _edge_values(graph: PoseGraph) -> Iterator[Hashable]:
+    poses = _comparable(np.hstack([graph.xyz, graph.xyzw]))
+    weights = (hash((matrix + 0.0).tobytes()) for matrix in graph.information)
+    values = (pose.tobytes() for pose in poses)
+    return zip(graph.sources, graph.targets, graph.stamps, values, weights, strict=True)
+
+
+def _prior_value(prior: Prior) -> Hashable:
+    pose = prior.xyz if prior.xyzw is None else _comparable(np.r_[prior.xyz, prior.xyzw][None])[0]
+    offset = None if prior.offset is None else tuple(prior.offset)
+    return prior.frame, prior.stamp, tuple(pose), offset, tuple(prior.information.flat)
+
+
+def _comparable(poses: Floats) -> Floats:
+    """Poses whose bytes are equal if the motions are: one sign for a quaternion, and no -0.0."""
+    turns = poses[:, 3:]
+    leading = np.take_along_axis(turns, np.abs(turns).argmax(axis=1)[:, None], axis=1)
+    return np.hstack([poses[:, :3], turns * np.sign(leading)]) + 0.0
+
+
+def _sift(files: Iterable[Iterable[Hashable]]) -> tuple[list[bool], list[int | None]]:
+    """Which values no earlier file had as often, and a stamp of its own for each repeat."""
+    keep, stamps, earlier = list[bool](), list[int | None](), Counter[Hashable]()
+    for values in files:
+        here = dict[Hashable, int]()
+        for value in values:
+            count = here[value] = here.get(value, 0) + 1
+            keep.append(count > earlier.get(value, 0))
+            stamps.append(len(keep) if count > 1 else None)
+        earlier |= Counter(here)
+    return keep, stamps
+
+
+def _plain_steps(graph: PoseGraph) -> Iterator[tuple[int, int, str]]:
+    """The row, the lower id and the file of each edge between consecutive plain ids."""
+    for row, (a, b) in enumerate(zip(graph.sources, graph.targets, strict=True)):
+        if a.isdecimal() and b.isdecimal() and abs(int(a) - int(b)) == 1:
+            yield row, min(int(a), int(b)), graph.origins[row][0]
+
+
+def _doubt_lone_steps(graph: PoseGraph) -> None:
+    """Have a closure judged that only looks like odometry.
+
+    Robots may share one run of plain ids. An edge from one's last id to the next one's first then
+    stands in a file of closures, while the steps before and after it stand in other files.
+    """
+    files: dict[int, set[str]] = {}
+    for _, step, file in _plain_steps(graph):
+        files.setdefault(step, set()).add(file)
+    for row, step, file in _plain_steps(graph):
+        before, after = files.get(step - 1, {file}), files.get(step + 1, {file})
+        if graph.trusted[row] is None and file not in before | after:
+            graph.trusted[row] = False
+
+
+def _warn_of_clashes(graph: PoseGraph) -> None:
+    """Robots that each count from zero would be taken for one."""
+    first, clashes = dict[int, str](), Counter[_Pair]()
+    for row, step, file in _plain_steps(graph):
+        if graph.trusted[row] is None and first.setdefault(step, file) != file:
+            clashes[first[step], file] += 1
+    for (one, other), count in clashes.items():
+        graph.warnings.append(
+            f"{one} and {other} give different odometry for {count:,} of the same pairs of ids; "
+            "an id is one frame in all files, so different robots need different ids"
+        )

@@ -1,0 +1,118 @@
+"""Measure poses against true poses, or against a graph's edges.
+
+Poses are read from the vertices of a graph file, or from TUM, KITTI, a .log trajectory, a
+Stanford .conf or lines of `id x y z`. They are matched by id, or by equal stamps. error_r and
+error_t are the measures of Zhao, Zhu and So; error_r is twice the angle, in radians.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from typing import Any
+
+import numpy as np
+
+from dq_sync_ros.errors import FileError, InputError
+from dq_sync_ros.io import PoseGraph, Poses, read_graph, read_poses
+from dq_sync_ros.tools import metrics, report
+from dq_sync_ros.tools.commands import options
+from dq_sync_ros.tools.console import Console
+from dq_sync_ros.tools.report import Report
+
+_EXAMPLES = """
+  dq_sync evaluate solved.g2o --truth truth.tum
+  dq_sync evaluate poses.log --graph gt.log --json
+"""
+
+
+def add_parser(commands: Any) -> argparse.ArgumentParser:
+    parser = options.new_parser(commands, "evaluate", __doc__, _EXAMPLES)
+    add = parser.add_argument
+    add("poses", metavar="POSES", help="the poses to measure")
+    add("--truth", metavar="FILE", help="true poses or positions")
+    add(
+        "--graph",
+        nargs="+",
+        metavar="GRAPH",
+        help="reference edges; with neither this nor --truth, those in POSES itself",
+    )
+    options.add_information(parser)
+    add("--json", action="store_true", help="report as JSON")
+    return parser
+
+
+def run(arguments: argparse.Namespace, console: Console) -> None:
+    console.progress("reading")
+    poses, found = read_poses(arguments.poses), dict[str, Report]()
+    if arguments.truth:
+        found["truth"] = _against_truth(poses, read_poses(arguments.truth), console)
+    if arguments.graph or not arguments.truth:
+        if poses.xyzw is None:
+            raise FileError(f"{arguments.poses} has positions alone; measure it with --truth")
+        found["graph"] = _against_edges(poses, _reference(arguments), console)
+    if arguments.json:
+        console.result(json.dumps({**found, "warnings": console.warnings}))
+    else:
+        console.result(report.table(_describe(found)))
+
+
+def _reference(arguments: argparse.Namespace) -> PoseGraph:
+    try:
+        return read_graph(*arguments.graph or [arguments.poses], information=arguments.information)
+    except FileError as error:
+        if arguments.graph:
+            raise
+        raise FileError(f"give --truth or --graph to measure against ({error})") from None
+
+
+def _against_truth(poses: Poses, truth: Poses, console: Console) -> Report:
+    index = {frame: row for row, frame in enumerate(poses.frames)}
+    theirs = [row for row, frame in enumerate(truth.frames) if frame in index]
+    ours = [index[truth.frames[row]] for row in theirs]
+    if not ours:
+        firsts = f"they begin with {poses.frames[0]!r} and {truth.frames[0]!r}"
+        raise InputError(f"the poses and the truth have no id in common: {firsts}")
+    if len(ours) < max(len(poses.frames), len(truth.frames)):
+        counts = f"{len(poses.frames):,} poses and {len(truth.frames):,} true ones"
+        console.warn(f"of {counts}, {len(ours):,} match by id")
+    distances = metrics.position_errors(poses.xyz[ours], truth.xyz[theirs])
+    found = {
+        "poses": len(ours),
+        "position_rms": float(np.sqrt(np.mean(distances**2))),
+        "position_mean": float(distances.mean()),
+        "position_max": float(distances.max()),
+    }
+    if poses.xyzw is not None and truth.xyzw is not None:
+        both = np.hstack([poses.xyz, poses.xyzw])[ours], np.hstack([truth.xyz, truth.xyzw])[theirs]
+        found["rotation_mean_degrees"] = float(np.degrees(metrics.pose_errors(*both)[0].mean()))
+        found["error_r"], found["error_t"] = metrics.gauge_errors(*both)
+    return found
+
+
+def _against_edges(poses: Poses, graph: PoseGraph, console: Console) -> Report:
+    assert poses.xyzw is not None
+    index = {frame: row for row, frame in enumerate(poses.frames)}
+    ends = np.array([[index.get(name, -1) for name in s] for s in (graph.sources, graph.targets)])
+    rows = np.flatnonzero(ends.min(axis=0) >= 0)
+    if not len(rows):
+        firsts = f"they begin with {poses.frames[0]!r} and {graph.frames[0]!r}"
+        raise InputError(f"no edge of the graph has poses at both ends: {firsts}")
+    if missing := len(graph.sources) - len(rows):
+        console.warn(f"{missing:,} of {len(graph.sources):,} edges lack a pose, and are left out")
+    placed, edges = np.hstack([poses.xyz, poses.xyzw]), np.hstack([graph.xyz, graph.xyzw])[rows]
+    error_r, error_t = metrics.edge_errors(placed, ends[0, rows], ends[1, rows], edges)
+    return {"edges": len(rows), "error_r": error_r, "error_t": error_t}
+
+
+def _describe(found: dict[str, Report]) -> list[tuple[str, str]]:
+    paper, rows = "error_r {error_r:.4g}, error_t {error_t:.4g} m", []
+    if truth := found.get("truth"):
+        position = "{position_rms:.4g} m RMS, {position_mean:.4g} mean, {position_max:.4g} at most"
+        rows += [("poses", f"{truth['poses']:,}"), ("position error", position.format(**truth))]
+        if "error_r" in truth:
+            rows.append(("rotation error", f"{truth['rotation_mean_degrees']:.4g} degrees mean"))
+            rows.append(("gauge-aligned", paper.format(**truth)))
+    if graph := found.get("graph"):
+        rows += [("edges", f"{graph['edges']:,}"), ("edge error", paper.format(**graph))]
+    return rows

@@ -1,0 +1,99 @@
+"""Writes a solution in the format that a file's name asks for."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+
+import numpy as np
+
+from dq_sync_ros import io
+from dq_sync_ros.core.arrays import Ints
+from dq_sync_ros.errors import FileError
+from dq_sync_ros.tools.solution import Solution
+
+FORMATS = ("g2o", "tum", "kitti", "log", "json")
+_ROBOT = "{robot}"
+
+
+def format_of(path: str, stated: str | None) -> str:
+    extension = Path(path).suffix.lower().lstrip(".")
+    if not stated and extension and extension not in FORMATS:
+        known = ", ".join(f".{name}" for name in FORMATS)
+        raise FileError(f"cannot tell the format of {path}: end it in {known}, or give --format")
+    found = stated or extension or "g2o"
+    if _ROBOT in path and found in ("g2o", "json"):
+        raise FileError(f"{path}: {_ROBOT} goes with a trajectory (tum, kitti or log)")
+    return found
+
+
+def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -> None:
+    """Refuse before the work what would fail after it, or would destroy an input."""
+    read = {os.path.realpath(path) for path in inputs if path}
+    written: set[str] = set()
+    for path in filter(None, outputs):
+        real = os.path.realpath(path)
+        if os.path.isdir(real):
+            raise FileError(f"cannot write {path}: it is a folder")
+        if not os.path.isdir(os.path.dirname(real)):
+            raise FileError(f"cannot write {path}: there is no folder {os.path.dirname(path)}")
+        if real in read:
+            raise FileError(f"{path} is an input too; give the output another name")
+        if real in written:
+            raise FileError(f"{path} is named for two outputs")
+        written.add(real)
+
+
+def write(path: str, form: str, solution: Solution, information: str = "g2o") -> list[str]:
+    """Returns the files that were written."""
+    snapshot, graph = solution.snapshot, solution.graph
+    if form == "g2o":
+        io.write_g2o(
+            path,
+            snapshot,
+            solution.edges,
+            information=information,
+            planar=solution.planar,
+            ids=graph.ids,
+            fixed=graph.fixed,
+        )
+    elif form == "json":
+        io.write_open3d(path, snapshot, solution.edges)
+    else:
+        parts = list(_trajectories(path, solution))
+        check_outputs((name for name, _ in parts), {file for file, _ in graph.origins})
+        for name, frames in parts:
+            _write_trajectory(name, form, frames, solution)
+        return [name for name, _ in parts]
+    return [path]
+
+
+def _trajectories(path: str, solution: Solution) -> Iterator[tuple[str, Ints]]:
+    """All frames for one file or, if its name has a place for it, each robot's for its own."""
+    snapshot = solution.snapshot
+    order = np.lexsort((snapshot.number, snapshot.robot, snapshot.robot < 0))
+    if _ROBOT not in path:
+        yield path, order
+        return
+    if not snapshot.robots:
+        raise FileError(f"{path}: the graph has no robots, only plain frames")
+    for index, robot in enumerate(snapshot.robots):
+        name = re.sub(r"[^\w-]", "_", robot) or "robot"  # a name is never a path
+        yield path.replace(_ROBOT, name), order[snapshot.robot[order] == index]
+
+
+def _write_trajectory(path: str, form: str, frames: Ints, solution: Solution) -> None:
+    snapshot, times = solution.snapshot, solution.graph.times
+    xyz, xyzw, robots = snapshot.xyz[frames], snapshot.xyzw[frames], snapshot.robot[frames]
+    one_robot = robots.min() == robots.max() >= 0
+    numbers = snapshot.number[frames] if one_robot else np.arange(len(frames))
+    if form == "kitti":
+        io.write_kitti(path, xyz, xyzw)
+    elif form == "log":
+        io.write_log(path, xyz, xyzw, numbers)
+    else:
+        names = [snapshot.frames[frame] for frame in frames.tolist()]
+        timed = one_robot and all(name in times for name in names)
+        io.write_tum(path, [times[name] for name in names] if timed else numbers, xyz, xyzw)
