@@ -3,13 +3,14 @@ from dq_sync_ros.core.matrix import MeasurementMatrix
 from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.sparse import Pattern
 
-NOT_FINITE: int
-TOO_FAR: int
-NOT_A_ROTATION: int
-NEARLY_UNIT: int
-TOO_LARGE: int
-UNSYMMETRIC: int
-NOT_DEFINITE: int
+class Flaw:
+    NOT_FINITE: int
+    TOO_FAR: int
+    NOT_A_ROTATION: int
+    NEARLY_UNIT: int
+    TOO_LARGE: int
+    UNSYMMETRIC: int
+    NOT_DEFINITE: int
 
 def inspect_poses(poses: Floats, farthest: float) -> tuple[int, Ints]:
     """Normalise each quaternion and fix its sign. Returns the flaws of all rows, and of each."""

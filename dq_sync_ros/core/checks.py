@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dq_sync_ros.core import _kernels
+from dq_sync_ros.core._kernels import Flaw
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.errors import InputError
@@ -60,12 +61,12 @@ def poses(xyz: ArrayLike, xyzw: ArrayLike, count: int, mended: Counter[str]) -> 
     result[:, 3:] = _numbers(xyzw, "xyzw", count, (4,))
     seen, flaws = _kernels.inspect_poses(result, MAX_DISTANCE)
     if seen:
-        _refuse(flaws, _kernels.NOT_FINITE, "the pose holds NaN or infinity", "not finite")
+        _refuse(flaws, Flaw.NOT_FINITE, "the pose holds NaN or infinity", "not finite")
         too_far = f"the translation is beyond {MAX_DISTANCE:g} m"
-        _refuse(flaws, _kernels.TOO_FAR, too_far, "absurd magnitude")
+        _refuse(flaws, Flaw.TOO_FAR, too_far, "absurd magnitude")
         not_unit = "the quaternion is zero, or far from unit length"
-        _refuse(flaws, _kernels.NOT_A_ROTATION, not_unit, "bad quaternion")
-        _count(mended, "nearly unit quaternion", flaws & _kernels.NEARLY_UNIT)
+        _refuse(flaws, Flaw.NOT_A_ROTATION, not_unit, "bad quaternion")
+        _count(mended, "nearly unit quaternion", flaws & Flaw.NEARLY_UNIT)
     return result
 
 
@@ -122,11 +123,11 @@ def information(
     matrices = np.array(_numbers(stated, name, count, (size, size)), order="C")
     seen, flaws = _kernels.inspect_matrices(matrices, MAX_NOISE_ENTRY)
     if seen:
-        _refuse(flaws, _kernels.NOT_FINITE, f"the {name} holds NaN or infinity", "not finite")
+        _refuse(flaws, Flaw.NOT_FINITE, f"the {name} holds NaN or infinity", "not finite")
         too_large = f"the {name} has an entry beyond {MAX_NOISE_ENTRY:g}"
-        _refuse(flaws, _kernels.TOO_LARGE, too_large, "absurd magnitude")
-        _count(mended, f"unsymmetric {name}", flaws & _kernels.UNSYMMETRIC)
-        unsound = (flaws & _kernels.NOT_DEFINITE) > 0
+        _refuse(flaws, Flaw.TOO_LARGE, too_large, "absurd magnitude")
+        _count(mended, f"unsymmetric {name}", flaws & Flaw.UNSYMMETRIC)
+        unsound = (flaws & Flaw.NOT_DEFINITE) > 0
         matrices[unsound] = _mend(
             matrices[unsound], name, _default_variances(settings, size), mended
         )
@@ -171,7 +172,7 @@ def _mend(matrices: Floats, name: str, variances: Floats, mended: Counter[str]) 
 
 
 def _unsound(matrices: Floats) -> Ints:
-    return (_kernels.inspect_matrices(matrices, np.inf)[1] & _kernels.NOT_DEFINITE) > 0
+    return (_kernels.inspect_matrices(matrices, np.inf)[1] & Flaw.NOT_DEFINITE) > 0
 
 
 def _invert(covariances: Floats) -> Floats:
