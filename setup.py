@@ -5,11 +5,18 @@ colcon reads this file's standard output, so nothing here may print.
 
 import os
 import sys
+from contextlib import suppress
 from glob import glob
 
 from setuptools import Extension, find_packages, setup
 
 NAME = "dq_sync_ros"
+
+# Cython 3 asks for `noexcept` on every kernel, a word that Humble's Cython cannot parse.
+with suppress(ImportError):
+    from Cython.Compiler import Errors
+
+    Errors.LEVEL = 3
 
 
 def suitesparse_prefix() -> str | None:
@@ -40,10 +47,10 @@ def extensions() -> list[Extension]:
                 "_cholmod",
                 include_dirs=[f"{prefix}/include/suitesparse"],
                 library_dirs=[f"{prefix}/lib"],
-                libraries=["cholmod"],
+                libraries=["cholmod", "dl"],
             )
         )
-    return [module for module in found if os.path.exists(module.sources[0])]
+    return found
 
 
 setup(
@@ -57,7 +64,7 @@ setup(
     ext_modules=extensions(),
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
-        (f"share/{NAME}", glob("package.xml")),
+        (f"share/{NAME}", ["package.xml"]),
         (f"share/{NAME}/launch", glob("launch/*.py")),
         (f"share/{NAME}/config", glob("config/*")),
     ],
@@ -66,6 +73,13 @@ setup(
         "test": ["pytest"],
         "plots": ["matplotlib>=3.5"],
     },
-    entry_points={"console_scripts": [f"dq_sync = {NAME}.tools.cli:main"]},
+    entry_points={
+        "console_scripts": [
+            f"dq_sync = {NAME}.tools.cli:main",
+            f"sync_node = {NAME}.ros.sync_node:main",
+            f"replay_node = {NAME}.ros.replay_node:main",
+            f"simulator_node = {NAME}.ros.simulator_node:main",
+        ]
+    },
     zip_safe=False,
 )

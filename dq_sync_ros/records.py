@@ -1,0 +1,115 @@
+"""Everything that changes the node's graph, as plain immutable values.
+
+Records are in the Synchronizer's conventions, so that applying the same ones in the same order
+gives the same graph. `apply` says whether a record changed anything, and raises InputError if it
+is refused.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from dq_sync_ros.core.arrays import Floats
+
+if TYPE_CHECKING:
+    from dq_sync_ros import Synchronizer
+
+Pose = Sequence[float]
+"""x y z qx qy qz qw"""
+
+
+class Edge(NamedTuple):
+    """The pose of `target` in `source`. Stamps are in nanoseconds."""
+
+    source: str
+    target: str
+    pose: Pose
+    stamp: int | None = None
+    covariance: Floats | None = None
+    information: Floats | None = None
+    trusted: bool | None = None
+
+    def apply(self, sync: Synchronizer) -> bool:
+        source, target, pose, stamp, covariance, information, trusted = self
+        return sync.add_edge(
+            source,
+            target,
+            pose[:3],
+            pose[3:],
+            information,
+            stamp,
+            covariance=covariance,
+            trusted=trusted,
+        )
+
+
+class Prior(NamedTuple):
+    """The pose of `frame` in the map or, without `xyzw`, the position of its point `offset`."""
+
+    frame: str
+    xyz: Sequence[float]
+    xyzw: Sequence[float] | None
+    stamp: int | None = None
+    covariance: Floats | None = None
+    information: Floats | None = None
+    offset: Sequence[float] | None = None
+
+    def apply(self, sync: Synchronizer) -> bool:
+        frame, xyz, xyzw, stamp, covariance, information, offset = self
+        return sync.add_prior(
+            frame, xyz, xyzw, information, stamp, covariance=covariance, offset=offset
+        )
+
+
+class Removal(NamedTuple):
+    """Takes back an edge, or with no `source` a prior; with no `stamp`, all of them."""
+
+    source: str | None
+    target: str
+    stamp: int | None = None
+
+    def apply(self, sync: Synchronizer) -> bool:
+        if self.source is None:
+            return sync.remove_prior(self.target, self.stamp) > 0
+        return sync.remove_edge(self.source, self.target, self.stamp) > 0
+
+
+class Keyframe(NamedTuple):
+    """A pose cut from a robot's odometry, with the `step` that led to it within its segment."""
+
+    name: str
+    robot: str
+    number: int
+    segment: int
+    stamp: int
+    odom_frame: str
+    pose: Pose
+    step: Edge | None
+
+    def apply(self, sync: Synchronizer) -> bool:
+        if self.step is None:
+            sync.add_frame(self.name)
+        else:
+            self.step.apply(sync)
+        return True
+
+
+class Scan(NamedTuple):
+    """(n, 3) float32 points in `frame`. A later scan of that frame and sensor replaces them."""
+
+    frame: str
+    sensor: str
+    points: np.ndarray
+
+    def apply(self, sync: Synchronizer) -> bool:
+        return True
+
+
+class Reset(NamedTuple):
+    """Forget all earlier records."""
+
+
+Record = Edge | Prior | Removal | Keyframe | Scan | Reset

@@ -1,0 +1,79 @@
+"""What went wrong, counted by cause and logged without flooding. Any thread may report."""
+
+from __future__ import annotations
+
+import math
+import threading
+import time
+import traceback
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from dq_sync_ros.errors import InputError
+
+_LOG_PERIOD = 5.0
+
+
+class Problems:
+    def __init__(self, logger: Any) -> None:
+        self._logger = logger
+        self._lock = threading.Lock()
+        self._counts: dict[str, Counter[str]] = {
+            kind: Counter() for kind in ("refused", "mended", "ignored", "lost", "errors")
+        }
+        self._latest: dict[str, tuple[float, str]] = {}
+        self._logged: dict[tuple[str, str], float] = {}
+
+    def refuse(self, what: str, error: InputError) -> None:
+        self._report("refused", error.reason, f"Refused {what}: {error} ({error.reason})")
+
+    def mend(self, reason: str) -> None:
+        self._report("mended", reason)
+
+    def ignore(self, reason: str, message: str = "") -> None:
+        self._report("ignored", reason, message)
+
+    def lose(self, topic: str, count: int) -> None:
+        advice = "A publisher needs RELIABLE and KEEP_ALL to lose none."
+        self._report("lost", topic, f"{count} messages were lost on {topic}. {advice}", count)
+
+    def fail(self, task: str, error: BaseException) -> None:
+        """Report an exception that the node outlives."""
+        summary = f"{task} failed: {type(error).__name__}: {error}"
+        if self._count("errors", task, summary, 1):
+            self._logger.error(summary + "\n" + "".join(traceback.format_exception(error)))
+
+    @contextmanager
+    def survive(self, task: str) -> Iterator[None]:
+        try:
+            yield
+        except Exception as error:
+            self.fail(task, error)
+
+    def counts(self, kind: str) -> Counter[str]:
+        with self._lock:
+            return self._counts[kind].copy()
+
+    def latest(self, kind: str) -> tuple[float, str]:
+        """The age in seconds and the text of the last report of a kind."""
+        when, message = self._latest.get(kind, (-math.inf, ""))
+        return time.monotonic() - when, message
+
+    def _report(self, kind: str, reason: str, message: str = "", count: int = 1) -> None:
+        if self._count(kind, reason, message, count):
+            self._logger.warning(message)
+
+    def _count(self, kind: str, reason: str, message: str, count: int) -> bool:
+        """Count a report, and say whether it is to be logged."""
+        now = time.monotonic()
+        with self._lock:
+            self._counts[kind][reason] += count
+            if not message:
+                return False
+            self._latest[kind] = now, message
+            if now - self._logged.get((kind, reason), -math.inf) < _LOG_PERIOD:
+                return False
+            self._logged[kind, reason] = now
+            return True

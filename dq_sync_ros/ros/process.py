@@ -1,0 +1,95 @@
+"""Running a node as a process: clean errors, and a clean end on Ctrl-C."""
+
+from __future__ import annotations
+
+import signal
+import sys
+import threading
+from collections.abc import Callable
+
+import rclpy
+from rclpy.exceptions import NameValidationException
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.node import Node
+from rclpy.signals import SignalHandlerOptions
+
+from dq_sync_ros.errors import DqSyncError
+
+
+class Process:
+    """A node, its executor, and whether a signal has asked it to end."""
+
+    def __init__(self, name: str) -> None:
+        self.node = Node(name)
+        self._executor = SingleThreadedExecutor()
+        self._executor.add_node(self.node)
+        self._stop = threading.Event()
+        for number in (signal.SIGINT, signal.SIGTERM):
+            signal.signal(number, lambda *_: self._stop.set())
+
+    def stopping(self) -> bool:
+        return self._stop.is_set()
+
+    def spin_once(self, seconds: float = 0.1) -> None:
+        self._executor.spin_once(timeout_sec=max(seconds, 0.0))
+
+    def spin_until(self, condition: Callable[[], object]) -> bool:
+        """False if the process was asked to end first."""
+        while not self.stopping():
+            if condition():
+                return True
+            self.spin_once()
+        return False
+
+    def close(self) -> None:
+        # `ros2 launch` passes on the terminal's Ctrl-C, so a second one arrives during the exit.
+        signal.signal(signal.SIGINT, signal.SIG_IGN)
+        self._executor.shutdown()
+        self.node.destroy_node()
+
+
+def run(name: str, body: Callable[[Process], None], arguments: list[str] | None = None) -> int:
+    """Run `body` with a node of that name, and return the exit status."""
+    try:
+        # rclpy's own handlers would shut the context down under our other threads.
+        rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
+    except RuntimeError as error:
+        print(f"{name}: {error}", file=sys.stderr)
+        return 2
+    process = Process(name)
+    try:
+        body(process)
+    except (DqSyncError, NameValidationException) as error:
+        process.node.get_logger().fatal(str(error))
+        return 1
+    finally:
+        process.close()
+        rclpy.shutdown()
+    return 0
+
+
+class Loop:
+    """A thread that calls `step` when woken, or after the seconds that the last call returned."""
+
+    def __init__(self, name: str, step: Callable[[], float]) -> None:
+        self._step = step
+        self._wake = threading.Event()
+        self._stopping = False
+        self._thread = threading.Thread(target=self._run, name=name, daemon=True)
+
+    def start(self) -> None:
+        self._thread.start()
+
+    def wake(self) -> None:
+        self._wake.set()
+
+    def stop(self, timeout: float) -> None:
+        self._stopping = True
+        self._wake.set()
+        if self._thread.is_alive():
+            self._thread.join(timeout)
+
+    def _run(self) -> None:
+        while not self._stopping:
+            self._wake.wait(self._step())
+            self._wake.clear()

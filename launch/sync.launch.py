@@ -1,0 +1,101 @@
+"""Start the node, and on request RViz, a graph file's replay or the simulated fleet."""
+
+from __future__ import annotations
+
+import os
+
+from ament_index_python.packages import get_package_share_directory
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from launch import LaunchContext, LaunchDescription
+
+PACKAGE = "dq_sync_ros"
+CONFIG = os.path.join(get_package_share_directory(PACKAGE), "config")
+SIMULATED_ROBOTS = ["r1", "r2", "r3"]
+
+ARGUMENTS = {
+    "params_file": (os.path.join(CONFIG, "sync.yaml"), "The node's parameters"),
+    "namespace": ("", "Namespace of all the nodes"),
+    "use_sim_time": ("false", "Follow /clock"),
+    "robots": ("", "Robots to follow, such as r1,r2"),
+    "odom_topic": ("", "Follow a single robot on this topic, such as /odom"),
+    "rviz": ("false", "Start RViz"),
+    "graph": ("", "A graph file to replay"),
+    "information": ("g2o", "g2o or gtsam: how a 3D g2o file's information is read"),
+    "replay_rate": ("500", "Edges replayed a second; 0 sends them all at once"),
+    "simulate": ("false", "Start three simulated robots"),
+}
+RVIZ_TOPICS = ("graph", "robots", "cloud")
+
+
+def is_true(values: dict[str, str], name: str) -> bool:
+    if values[name].lower() not in ("true", "false", "1", "0"):
+        raise ValueError(f"{name} must be true or false, not {values[name]!r}")
+    return values[name].lower() in ("true", "1")
+
+
+def existing_file(values: dict[str, str], name: str) -> str:
+    path = os.path.abspath(os.path.expanduser(values[name]))
+    if not os.path.isfile(path):
+        raise FileNotFoundError(f"{name}: there is no file {path}")
+    return path
+
+
+def sync_overrides(values: dict[str, str]) -> dict[str, object]:
+    """Only arguments that were given take the place of the file's parameters."""
+    overrides: dict[str, object] = {}
+    robots = [name.strip(" '\"") for name in values["robots"].strip("[]").split(",")]
+    robots = [name for name in robots if name]
+    if is_true(values, "simulate"):
+        robots += SIMULATED_ROBOTS
+    if robots:
+        overrides["robots"] = robots
+    if values["odom_topic"]:
+        overrides["odom_topic"] = values["odom_topic"]
+    return overrides
+
+
+def nodes(context: LaunchContext) -> list[Node]:
+    values = context.launch_configurations
+    clock = {"use_sim_time": True} if is_true(values, "use_sim_time") else {}
+
+    def node(executable: str, *parameters: object, package: str = PACKAGE, **more: object) -> Node:
+        return Node(
+            package=package,
+            executable=executable,
+            namespace=values["namespace"],
+            parameters=[entry for entry in (*parameters, clock) if entry],
+            output="screen",
+            **more,
+        )
+
+    started = [node("sync_node", existing_file(values, "params_file"), sync_overrides(values))]
+    if values["graph"]:
+        replay = {
+            "graph": ParameterValue(existing_file(values, "graph"), value_type=str),
+            "information": values["information"],
+            "rate": float(values["replay_rate"]),
+        }
+        started.append(node("replay_node", replay))
+    if is_true(values, "simulate"):
+        started.append(node("simulator_node"))
+    if is_true(values, "rviz"):
+        started.append(
+            node(
+                "rviz2",
+                package="rviz2",
+                arguments=["-d", os.path.join(CONFIG, "sync.rviz")],
+                remappings=[(f"/dq_sync/{name}", f"dq_sync/{name}") for name in RVIZ_TOPICS],
+            )
+        )
+    return started
+
+
+def generate_launch_description() -> LaunchDescription:
+    declarations = [
+        DeclareLaunchArgument(name, default_value=default, description=text)
+        for name, (default, text) in ARGUMENTS.items()
+    ]
+    return LaunchDescription([*declarations, OpaqueFunction(function=nodes)])

@@ -1,0 +1,286 @@
+"""Real processes on real DDS. Messages go through rclpy's own classes, never the node's packing."""
+
+import fcntl
+import os
+import random
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+import rclpy
+import yaml
+from diagnostic_msgs.msg import DiagnosticArray
+from geometry_msgs.msg import TransformStamped
+from nav_msgs.msg import Odometry
+from rcl_interfaces.srv import SetParameters
+from rclpy.executors import SingleThreadedExecutor
+from rclpy.parameter import Parameter
+from rclpy.qos import DurabilityPolicy, HistoryPolicy, QoSProfile
+from rclpy.serialization import deserialize_message
+from rclpy.signals import SignalHandlerOptions
+from rosgraph_msgs.msg import Clock
+from tf2_msgs.msg import TFMessage
+
+from dq_sync_ros.core import se3
+
+ROOT = Path(__file__).resolve().parents[2]
+KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL, depth=0)
+LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
+TIMEOUT = 60.0
+
+
+def planar(x=0.0, y=0.0, yaw=0.0):
+    return np.array([x, y, 0, 0, 0, np.sin(yaw / 2), np.cos(yaw / 2)])
+
+
+def distance(a, b):
+    """The larger of the metres and the radians between two poses."""
+    twist = se3.log(se3.between(a, b))
+    return max(np.linalg.norm(twist[:3]), np.linalg.norm(twist[3:]))
+
+
+def set_stamp(stamp, seconds):
+    stamp.sec, stamp.nanosec = divmod(round(seconds * 1e9), 10**9)
+
+
+def seconds_of(stamp):
+    return stamp.sec + stamp.nanosec / 1e9
+
+
+def set_pose(xyz, xyzw, pose):
+    xyz.x, xyz.y, xyz.z, xyzw.x, xyzw.y, xyzw.z, xyzw.w = map(float, pose)
+
+
+def pose_of(message):
+    """Of a Pose or a Transform."""
+    if hasattr(message, "position"):
+        xyz, xyzw = message.position, message.orientation
+    else:
+        xyz, xyzw = message.translation, message.rotation
+    return np.array([xyz.x, xyz.y, xyz.z, xyzw.x, xyzw.y, xyzw.z, xyzw.w])
+
+
+def _stamped(kind, parent, child, stamp):
+    message = kind(child_frame_id=child)
+    message.header.frame_id = parent
+    set_stamp(message.header.stamp, stamp)
+    return message
+
+
+def transform(parent, child, pose=se3.IDENTITY, stamp=0.0):
+    message = _stamped(TransformStamped, parent, child, stamp)
+    set_pose(message.transform.translation, message.transform.rotation, pose)
+    return message
+
+
+def odometry(parent, child, pose=se3.IDENTITY, stamp=0.0, covariance=None):
+    message = _stamped(Odometry, parent, child, stamp)
+    set_pose(message.pose.pose.position, message.pose.pose.orientation, pose)
+    if covariance is not None:
+        message.pose.covariance = np.array(covariance, float).ravel()
+    return message
+
+
+class Harness(ExitStack):
+    def __init__(self, folder):
+        super().__init__()
+        self.folder = folder
+        self.domain = self._claim_domain()
+        os.environ["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "LOCALHOST"
+        if os.environ.get("ROS_DISTRO") == "humble":
+            os.environ["ROS_LOCALHOST_ONLY"] = "1"
+        self.environment = {
+            **os.environ,
+            "ROS_DOMAIN_ID": str(self.domain),
+            "ROS_HOME": str(folder),
+            "OPENBLAS_NUM_THREADS": "1",
+        }
+        context = rclpy.Context()
+        no_signals = SignalHandlerOptions.NO
+        rclpy.init(
+            args=[], context=context, domain_id=self.domain, signal_handler_options=no_signals
+        )
+        self.callback(context.shutdown)
+        self.node = rclpy.create_node("test", context=context, start_parameter_services=False)
+        self.callback(self.node.destroy_node)
+        self.executor = SingleThreadedExecutor(context=context)
+        self.executor.add_node(self.node)
+        self.callback(self.executor.shutdown)
+        self.sync = None
+        self._logs, self._publishers = {}, {}
+        self._tf = []
+        self.node.create_subscription(TFMessage, "/tf", self._tf.append, 1000, raw=True)
+        self._reports = self.listen(DiagnosticArray, "/diagnostics", 10)
+
+    def _claim_domain(self):
+        """One that no other test on this machine is using."""
+        for domain in random.sample(range(11, 60), 49):
+            path = Path(tempfile.gettempdir(), f"dq_sync_domain_{os.getuid()}_{domain}")
+            lock = self.enter_context(path.open("w"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except OSError:
+                continue
+            return domain
+        raise RuntimeError("every ROS domain is taken")
+
+    def run(self, *command):
+        log = self.folder / f"process{len(self._logs)}.log"
+        with log.open("w") as output:
+            process = subprocess.Popen(
+                command,
+                env=self.environment,
+                cwd=self.folder,
+                stdout=output,
+                stderr=subprocess.STDOUT,
+                start_new_session=True,
+            )
+        self._logs[process] = log
+        self.callback(self.stop, process)
+        return process
+
+    def start(self, module, parameters=None, prelude=""):
+        """Start one of our nodes. `prelude` is Python to run in its process first."""
+        file = self.folder / f"parameters{len(self._logs)}.yaml"
+        values = {"use_sim_time": False, **(parameters or {})}
+        file.write_text(yaml.safe_dump({"/**": {"ros__parameters": values}}))
+        code = f"{prelude}\nfrom dq_sync_ros.ros.{module} import main\nraise SystemExit(main())"
+        return self.run(sys.executable, "-c", code, "--ros-args", "--params-file", str(file))
+
+    def start_sync(self, parameters=None, prelude=""):
+        self.sync = self.start("sync_node", parameters, prelude)
+        self._reports.clear()
+        self.wait(lambda: self._reports, "the node's first diagnostics")
+        return self.sync
+
+    def stop(self, process):
+        """Press Ctrl-C, and return the exit status."""
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGINT)
+            try:
+                process.wait(TIMEOUT)
+            except subprocess.TimeoutExpired:
+                os.killpg(process.pid, signal.SIGKILL)
+        return process.wait()
+
+    def log(self, process=None):
+        return self._logs[process or self.sync].read_text()
+
+    def wait(self, condition, what="a condition", timeout=TIMEOUT):
+        deadline = time.monotonic() + timeout
+        while not (result := condition()):
+            if time.monotonic() > deadline or any(process.poll() for process in self._logs):
+                logs = "\n".join(map(self.log, self._logs))
+                raise AssertionError(f"gave up on {what}\n{self.values()}\n{logs}")
+            self.executor.spin_once(timeout_sec=0.02)
+        return result
+
+    def listen(self, kind, topic, qos=LATCHED):
+        """A list that grows by the topic's messages."""
+        messages = []
+        self.node.create_subscription(kind, topic, messages.append, qos)
+        return messages
+
+    def receive(self, kind, topic, qos=LATCHED):
+        """The first message that a new subscriber gets."""
+        messages = self.listen(kind, topic, qos)
+        return self.wait(lambda: messages, topic)[0]
+
+    def publish(self, topic, *messages, qos=KEEP_ALL, kind=None):
+        topic = topic.replace("~", "/dq_sync")
+        if topic not in self._publishers:
+            publisher = self.node.create_publisher(kind or type(messages[0]), topic, qos)
+            self.wait(publisher.get_subscription_count, f"a subscriber to {topic}")
+            self._publishers[topic] = publisher
+            # The node may learn of the match a little later than we do.
+            if qos.reliability != KEEP_ALL.reliability:
+                self.fresh()
+        for message in messages:
+            self.wait(lambda m=message: _sent(self._publishers[topic], m), f"room on {topic}")
+
+    def drive(self, robot, poses, start=100.0, period=0.1, **options):
+        """Publish a robot's odometry, and return the last stamp."""
+        prefix = f"{robot}/" if robot else ""
+        messages = [
+            odometry(f"{prefix}odom", f"{prefix}base_link", pose, start + row * period)
+            for row, pose in enumerate(poses)
+        ]
+        self.publish(f"/{prefix}odom", *messages, **options)
+        return start + (len(poses) - 1) * period
+
+    def set_clock(self, seconds):
+        message = Clock()
+        set_stamp(message.clock, seconds)
+        self.publish("/clock", message)
+
+    def call(self, kind, name, request=None):
+        client = self.node.create_client(kind, name.replace("~", "/dq_sync"))
+        self.wait(client.service_is_ready, name)
+        self.fresh()  # The server has to find the client too.
+        answer = client.call_async(request or kind.Request())
+        self.wait(answer.done, f"an answer from {name}")
+        return answer.result()
+
+    def set_parameter(self, name, value):
+        request = SetParameters.Request(
+            parameters=[Parameter(name, value=value).to_parameter_msg()]
+        )
+        return self.call(SetParameters, "~/set_parameters", request).results[0]
+
+    def status(self, name):
+        return next(s for s in self._reports[-1].status if s.name.endswith(f": {name}"))
+
+    def values(self):
+        """The last diagnostics' values, with whole numbers as ints."""
+        statuses = self._reports[-1].status if self._reports else []
+        pairs = [pair for status in statuses for pair in status.values]
+        return {p.key: int(p.value) if p.value.isdigit() else p.value for p in pairs}
+
+    def fresh(self, reports=2):
+        """Wait for diagnostics that were made after this call."""
+        count = len(self._reports) + reports
+        self.wait(lambda: len(self._reports) >= count, "diagnostics")
+        return self.values()
+
+    def settle(self, expected=None, timeout=TIMEOUT, **more):
+        """Wait until the solver is idle and diagnostics show these values."""
+        wanted = {"state": "idle", **(expected or {}), **more}
+        self.wait(lambda: wanted.items() <= self.values().items(), wanted, timeout)
+        return self.values()
+
+    def broadcasts(self, since=0):
+        """Every transform heard on /tf, from the given message on."""
+        messages = (deserialize_message(data, TFMessage) for data in self._tf[since:])
+        return [found for message in messages for found in message.transforms]
+
+    def mark(self):
+        return len(self._tf)
+
+    def frames(self, messages=4):
+        """The newest transform of each child among the next few messages on /tf."""
+        count = self.mark() + 2 * messages
+        self.wait(lambda: self.mark() >= count, "/tf")
+        return {found.child_frame_id: found for found in self.broadcasts(self.mark() - messages)}
+
+    def expect(self, parent, child, pose, tolerance=1e-6):
+        """Wait until /tf shows this."""
+        deadline = time.monotonic() + TIMEOUT
+        while True:
+            found = self.frames().get(child)
+            same_parent = found is not None and found.header.frame_id == parent
+            if same_parent and distance(pose_of(found.transform), pose) <= tolerance:
+                return found
+            assert time.monotonic() < deadline, f"{parent} -> {child}: {found}\n{self.log()}"
+
+
+def _sent(publisher, message):
+    try:
+        publisher.publish(message)
+    except RuntimeError:
+        return False
+    return True

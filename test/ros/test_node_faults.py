@@ -1,0 +1,155 @@
+"""Bad input, limits, clocks that misbehave, and a solver that fails."""
+
+import math
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from ros_harness import odometry, planar, seconds_of, transform
+from std_srvs.srv import Trigger
+from tf2_msgs.msg import TFMessage
+
+BAD_EDGES = [
+    ("not finite", transform("a", "x", planar(math.nan))),
+    ("not finite", transform("a", "x", [0, 0, 0, 0, 0, math.inf, 1])),
+    ("zero quaternion", transform("a", "x", [0] * 7)),
+    ("not a unit quaternion", transform("a", "x", [0, 0, 0, 0, 0, 0, 1e200])),
+    ("self-edge", transform("a", "/a")),
+    ("empty name", transform("", "x")),
+    ("empty name", transform("a", "/")),
+    ("name too long", transform("a", "x" * 256)),
+    ("unprintable name", transform("a", "x\ny")),
+    ("TF loop", transform("b", "map")),
+    ("TF loop", transform("map/unjoined/a", "x")),
+    ("absurd magnitude", transform("a", "x", planar(1e300))),
+]
+
+
+def test_bad_edges_are_refused_one_at_a_time(ros):
+    ros.start_sync()
+    bad = [edge for _, edge in BAD_EDGES] * 10
+    batch = [transform("a", "b", planar(1)), *bad, transform("b", "'; DROP --", planar(1))]
+    ros.publish("~/edge_batches", TFMessage(transforms=batch))
+    ros.publish("~/edges_with_covariance", odometry("a", "x", covariance=np.eye(6) * 1e300))
+    ros.publish("~/positions", odometry("utm", "a"))
+    values = ros.settle(refused=len(bad) + 2, frames=3, edges=2, errors=0)
+    for reason, _ in BAD_EDGES:
+        assert values[f"refused: {reason}"] >= 10
+        assert 1 <= ros.log().count(f"({reason})") <= 2
+    assert ros.status("input").level == DiagnosticStatus.WARN
+    ros.expect("map", "'; DROP --", planar(2))
+
+
+def test_untidy_edges_are_mended_and_counted(ros):
+    ros.start_sync()
+    lopsided, indefinite = np.eye(6), np.eye(6)
+    lopsided[0, 1], indefinite[0, 1], indefinite[1, 0] = 0.5, 3, 3
+    ros.publish(
+        "~/edges_with_covariance",
+        odometry("/a", "b", [1, 0, 0, 0, 0, 0, 1.01]),
+        odometry("b", "c", planar(1), covariance=lopsided),
+        odometry("c", "d", planar(1), covariance=indefinite),
+        odometry("d", "e", planar(1), covariance=np.diag([1.0, 1, 0, 0, 0, 1])),
+    )
+    mended = {"leading slash": 1, "nearly unit quaternion": 1, "unsymmetric covariance": 1}
+    mended["singular or indefinite covariance"] = 2
+    ros.settle({f"mended: {reason}": count for reason, count in mended.items()}, refused=0)
+    ros.expect("map", "e", planar(4))
+
+
+def test_limits_refuse_and_keep_the_rest(ros):
+    ros.start_sync({"limits.frames": 3})
+    ros.publish("~/edges", *(transform("a", name, planar(1)) for name in "bcde"))
+    ros.settle(frames=3, refused=2)
+    assert "a -> d" in ros.log()
+
+
+SLOW_UPDATE = """
+import os, time, dq_sync_ros
+update = dq_sync_ros.Synchronizer.update
+def held(self):
+    while os.path.exists("hold"):
+        time.sleep(0.01)
+    if os.path.exists("fail"):
+        raise ZeroDivisionError("on purpose")
+    update(self)
+dq_sync_ros.Synchronizer.update = held
+"""
+
+
+def test_tf_goes_on_during_a_long_solve_and_the_queue_is_bounded(ros):
+    ros.start_sync({"limits.queue": 5}, SLOW_UPDATE)
+    ros.publish("~/edges", transform("a", "b", planar(1)))
+    ros.settle(edges=1)
+    (ros.folder / "hold").touch()
+    ros.publish("~/edges", transform("a", "c"))
+    ros.settle({"queue depth": 0}, state="solving")
+    ros.publish("~/edges", *(transform("a", f"x{n}") for n in range(8)))
+    ros.settle({"queue depth": 5, "refused: queue full": 3}, state="solving")
+    first, second = (seconds_of(ros.frames()["b"].header.stamp) for _ in range(2))
+    assert second > first
+    (ros.folder / "hold").unlink()
+    ros.settle(edges=7)
+
+
+def test_the_node_outlives_an_exception_in_the_worker(ros):
+    ros.start_sync(prelude=SLOW_UPDATE)
+    ros.publish("~/edges", transform("a", "b", planar(1)))
+    ros.settle(edges=1)
+    (ros.folder / "fail").touch()
+    ros.publish("~/edges", transform("b", "c", planar(1)))
+    ros.wait(lambda: ros.status("solver").level == DiagnosticStatus.ERROR)
+    assert "on purpose" in ros.status("solver").message and "ZeroDivisionError" in ros.log()
+    ros.expect("map", "b", planar(1))
+    (ros.folder / "fail").unlink()
+    ros.publish("~/edges", transform("c", "d", planar(1)))
+    ros.expect("map", "d", planar(3))
+
+
+def test_sim_time_that_is_zero_stands_still_and_jumps_back(ros):
+    ros.start_sync({"use_sim_time": True})
+    ros.publish("~/edges", transform("a", "b", planar(1), 500))
+    ros.settle(edges=1)
+    assert ros.broadcasts() == []
+    for now, child in [(500, "c"), (500, "d"), (20, "e")]:
+        ros.publish("~/edges", transform("b", child, planar(1), now))
+
+        def shown(now=now, child=child):
+            ros.set_clock(now)
+            last = ros.broadcasts(max(ros.mark() - 1, 0))
+            return any(
+                f.child_frame_id == child and seconds_of(f.header.stamp) == now for f in last
+            )
+
+        ros.wait(shown, f"{child} at {now}")
+    assert {seconds_of(found.header.stamp) for found in ros.broadcasts()} == {500, 20}
+    assert ros.call(Trigger, "~/solve").success
+
+
+@pytest.mark.parametrize(
+    ("parameters", "cause"),
+    [
+        ({"tf.rate": 0}, "tf.rate"),
+        ({"robust": "yes"}, "robust"),
+        ({"robots": ["my robot"]}, "my robot"),
+        ({"odom_topic": "no good"}, "no good"),
+        ({"map_frame": ""}, "empty"),
+    ],
+)
+def test_a_wrong_parameter_is_named_without_a_traceback(ros, parameters, cause):
+    node = ros.start("sync_node", parameters)
+    assert node.wait(60) == 1
+    assert cause in ros.log(node) and "Traceback" not in ros.log(node)
+
+
+def test_parameters_change_while_running_within_their_ranges(ros):
+    ros.start_sync()
+    assert ros.set_parameter("tf.rate", 50).successful
+    for name, value in [("tf.rate", 0), ("tf.rate", "fast"), ("planar", True), ("merge_votes", 0)]:
+        assert not ros.set_parameter(name, value).successful
+    assert ros.set_parameter("tf.publish", False).successful
+    ros.publish("~/edges", transform("a", "b"))
+    ros.settle(edges=1)
+    assert ros.broadcasts() == []
+    assert ros.set_parameter("tf.publish", True).successful
+    ros.expect("map", "b", planar())
