@@ -72,6 +72,7 @@ setup(
     extras_require={
         "test": ["pytest"],
         "plots": ["matplotlib>=3.5"],
+        "scans": ["small_gicp>=1.0", "trimesh>=4.4"],
     },
     entry_points={
         "console_scripts": [

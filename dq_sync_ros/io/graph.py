@@ -23,6 +23,7 @@ class Poses:
     frames: list[str]
     xyz: Floats
     xyzw: Floats | None
+    of_scans: bool = False  # whether the frames are named after the files of scans
 
 
 @dataclass(frozen=True, eq=False)

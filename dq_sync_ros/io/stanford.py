@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
-from pathlib import PureWindowsPath
 
 import numpy as np
 
@@ -26,9 +25,9 @@ def recognises(source: Source) -> bool:
     return any(line.lower().split()[0] == "bmesh" for line in source.opening)
 
 
-def scan_name(path: PathLike) -> str:
-    """The name by which a scan's pose is known: that of its file, with no folder or `.ply`."""
-    return re.sub(r"(?i)\.ply$", "", PureWindowsPath(path).name)
+def scan_name(path: str) -> str:
+    """The name by which a scan's pose is known: that of its file, without `.ply`."""
+    return re.sub(r"(?i)\.ply$", "", path.replace("\\", "/"))
 
 
 def read(source: Source) -> Poses:
@@ -36,7 +35,7 @@ def read(source: Source) -> Poses:
     for line, text in source.lines():
         tag, *fields = text.split()
         if tag.lower() != "bmesh":
-            if tag.lower() != "camera" and is_numeric(fields):
+            if tag.lower() not in ("camera", "mesh") and is_numeric(fields):
                 raise source.error(f"the line begins with {shown(tag)}, not with bmesh", line)
             continue
         if len(fields) < 8:
@@ -46,7 +45,7 @@ def read(source: Source) -> Poses:
             raise source.error(f"{shown(name)} already has a pose, in line {lines[name]}", line)
         values.append(source.numbers(fields[-7:], line))
     poses = Builder(source).checked(list(lines.values()), np.array(values) * _CONJUGATE)
-    return Poses(list(lines), poses[:, :3], poses[:, 3:])
+    return Poses(list(lines), poses[:, :3], poses[:, 3:], of_scans=True)
 
 
 def write_conf(path: PathLike, scans: Sequence[str], xyz: np.ndarray, xyzw: np.ndarray) -> None:

@@ -9,10 +9,10 @@ from collections.abc import Sequence
 from importlib import metadata
 
 from dq_sync_ros.errors import DqSyncError
-from dq_sync_ros.tools.commands import evaluate, solve
+from dq_sync_ros.tools.commands import evaluate, register, solve
 from dq_sync_ros.tools.console import Console
 
-_COMMANDS = (solve, evaluate)
+_COMMANDS = (solve, evaluate, register)
 _INTERRUPTED, _PIPE_CLOSED = 130, 141  # as shells report SIGINT and SIGPIPE
 
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
 from dq_sync_ros import io
-from dq_sync_ros.core.arrays import Ints
+from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.errors import FileError
 from dq_sync_ros.tools.solution import Solution
 
@@ -18,12 +18,12 @@ FORMATS = ("g2o", "tum", "kitti", "log", "json")
 _ROBOT = "{robot}"
 
 
-def format_of(path: str, stated: str | None) -> str:
+def format_of(path: str, stated: str | None, formats: Sequence[str] = FORMATS) -> str:
     extension = Path(path).suffix.lower().lstrip(".")
-    if not stated and extension and extension not in FORMATS:
-        known = ", ".join(f".{name}" for name in FORMATS)
+    if not stated and extension and extension not in formats:
+        known = ", ".join(f".{name}" for name in formats)
         raise FileError(f"cannot tell the format of {path}: end it in {known}, or give --format")
-    found = stated or extension or "g2o"
+    found = stated or extension or formats[0]
     if _ROBOT in path and found in ("g2o", "json"):
         raise FileError(f"{path}: {_ROBOT} goes with a trajectory (tum, kitti or log)")
     return found
@@ -65,7 +65,8 @@ def write(path: str, form: str, solution: Solution, information: str = "g2o") ->
         parts = list(_trajectories(path, solution))
         check_outputs((name for name, _ in parts), {file for file, _ in graph.origins})
         for name, frames in parts:
-            _write_trajectory(name, form, frames, solution)
+            stamps = _stamps(frames, solution, timed=form == "tum")
+            write_trajectory(name, form, stamps, snapshot.xyz[frames], snapshot.xyzw[frames])
         return [name for name, _ in parts]
     return [path]
 
@@ -84,16 +85,21 @@ def _trajectories(path: str, solution: Solution) -> Iterator[tuple[str, Ints]]:
         yield path.replace(_ROBOT, name), order[snapshot.robot[order] == index]
 
 
-def _write_trajectory(path: str, form: str, frames: Ints, solution: Solution) -> None:
+def _stamps(frames: Ints, solution: Solution, timed: bool) -> Ints:
+    """One robot's times if they are wanted and known, else its keyframe numbers, else a count."""
     snapshot, times = solution.snapshot, solution.graph.times
-    xyz, xyzw, robots = snapshot.xyz[frames], snapshot.xyzw[frames], snapshot.robot[frames]
-    one_robot = robots.min() == robots.max() >= 0
-    numbers = snapshot.number[frames] if one_robot else np.arange(len(frames))
+    if not snapshot.robot[frames].min() == snapshot.robot[frames].max() >= 0:
+        return np.arange(len(frames))
+    names = [snapshot.frames[frame] for frame in frames.tolist()]
+    if timed and all(name in times for name in names):
+        return np.array([times[name] for name in names])
+    return snapshot.number[frames]
+
+
+def write_trajectory(path: str, form: str, stamps: Ints, xyz: Floats, xyzw: Floats) -> None:
     if form == "kitti":
         io.write_kitti(path, xyz, xyzw)
     elif form == "log":
-        io.write_log(path, xyz, xyzw, numbers)
+        io.write_log(path, xyz, xyzw, stamps)
     else:
-        names = [snapshot.frames[frame] for frame in frames.tolist()]
-        timed = one_robot and all(name in times for name in names)
-        io.write_tum(path, [times[name] for name in names] if timed else numbers, xyz, xyzw)
+        io.write_tum(path, stamps, xyz, xyzw)

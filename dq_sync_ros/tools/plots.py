@@ -44,6 +44,11 @@ def _colour(index: int) -> str:
     return _COLOURS[index % len(_COLOURS)]
 
 
+def rgb(index: int) -> Ints:
+    """The colour of a robot or a scan, as three bytes."""
+    return np.frombuffer(bytes.fromhex(_colour(index)[1:]), np.uint8)
+
+
 def plot_solution(path: PathLike, solution: Solution) -> None:
     """The graph before and after, from above, with a colour for each robot."""
     snapshot, edges = solution.snapshot, solution.edges
@@ -151,7 +156,7 @@ def plot_scans(
     """The scans before and after: from two sides, and a thin slice, which shows any misfit."""
     stride = max(1, sum(map(len, scans)) // _MAX_POINTS)
     owner = np.concatenate([np.full(len(scan[::stride]), k) for k, scan in enumerate(scans)])
-    colours = require("matplotlib.colors", "plots").to_rgba_array(_COLOURS)[owner % len(_COLOURS)]
+    colours = np.array([rgb(k) for k in range(len(scans))])[owner] / 255
     figure = new_figure(14, 8.5)
     grid = figure.subplots(2, 3)
     for row, title, placed in zip(grid, ("Before", "After"), (start, poses), strict=True):
