@@ -31,11 +31,15 @@ def _paper_errors(a: Floats, b: Floats) -> tuple[float, float]:
 
 
 def gauge_errors(poses: Floats, truth: Floats) -> tuple[float, float]:
-    """The paper's error_r and error_t, after its alignment of the truth to the estimate."""
+    """The paper's error_r and error_t, after aligning the estimate to the truth.
+
+    The paper's text aligns the truth to the estimate, as swapping the arguments does. But error_t
+    then grows with the distance of the estimate's arbitrary origin, and its tables are not met.
+    """
     x, true_x = se3.invert(poses), se3.invert(truth)
-    offsets = se3.between(true_x, x)
+    offsets = se3.between(x, true_x)
     gauge = np.r_[offsets[:, :3].mean(axis=0), _mean_rotation(offsets[:, 3:])]
-    return _paper_errors(x, se3.compose(true_x, gauge))
+    return _paper_errors(se3.compose(x, gauge), true_x)
 
 
 def edge_errors(poses: Floats, source: Ints, target: Ints, edges: Floats) -> tuple[float, float]:

@@ -42,7 +42,9 @@ class Registration:
 
 def default_voxel(scans: Mapping[str, Floats]) -> float:
     """A hundredth of a typical scan's extent, stray points aside."""
-    extents = [np.ptp(np.quantile(points, [0.01, 0.99], axis=0), axis=0) for points in scans.values()]
+    extents = [
+        np.ptp(np.quantile(points, [0.01, 0.99], axis=0), axis=0) for points in scans.values()
+    ]
     return float(np.median(np.linalg.norm(extents, axis=1))) / _VOXELS_ACROSS
 
 
@@ -69,7 +71,9 @@ def register(
         for share, i, j in _candidates(surfaces, poses, root, guessed=rough is None):
             progress(f"aligning pairs, pass {number + 1}", (number + share) / len(_PASSES))
             start, joined = se3.between(poses[i], poses[j]), root[i] == root[j]
-            fits[i, j] = icp.align(surfaces[i], surfaces[j], start, levels if joined else icp.LEVELS)
+            fits[i, j] = icp.align(
+                surfaces[i], surfaces[j], start, levels if joined else icp.LEVELS
+            )
             if rough is None and not joined:  # the centres may be a better guess than the origins
                 other = icp.align(surfaces[i], surfaces[j], np.r_[0, 0, 0, start[3:]])
                 fits[i, j] = max(fits[i, j], other, key=lambda fit: fit.overlap)

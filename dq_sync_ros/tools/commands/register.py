@@ -151,7 +151,9 @@ def _write_poses(path: str, form: str, names: list[str], poses: Floats) -> None:
         export.write_trajectory(path, form, np.arange(len(names)), xyz, xyzw)
 
 
-def _write_merged(path: str, clouds: list[ply.Cloud], result: Registration, console: Console) -> None:
+def _write_merged(
+    path: str, clouds: list[ply.Cloud], result: Registration, console: Console
+) -> None:
     """In the scans' own colours if all have them, and else in one colour a scan."""
     placed = zip(result.poses, clouds, strict=True)
     points = np.concatenate([se3.transform(pose, cloud.points) for pose, cloud in placed])
@@ -172,7 +174,12 @@ def _report(result: Registration, names: list[str]) -> report.Report:
         {"source": names[i], "target": names[j], "overlap": overlap, "verdict": verdict}
         for i, j, _, overlap, verdict in result.pairs
     ]
-    return {"voxel": result.voxel, "components": len(set(result.root)), "scans": scans, "pairs": pairs}
+    return {
+        "voxel": result.voxel,
+        "components": len(set(result.root)),
+        "scans": scans,
+        "pairs": pairs,
+    }
 
 
 def _describe(found: report.Report) -> list[tuple[str, str]]:

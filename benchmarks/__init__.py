@@ -1,0 +1,1 @@
+"""Measurements, each run from the repository's root as `python -m benchmarks.<name>`."""
