@@ -46,6 +46,21 @@ class Edge(NamedTuple):
         )
 
 
+def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> bool:
+    """All or none of some edges that state their noise and trust in the same way."""
+    sources, targets, poses, stamps, covariances, informations, trusted = zip(*edges, strict=True)
+    table = np.array(poses)
+    covariance, information = (
+        None if matrices[0] is None else np.array(matrices)
+        for matrices in (covariances, informations)
+    )
+    xyz, xyzw = table[:, :3], table[:, 3:]
+    added = sync.add_edges(
+        sources, targets, xyz, xyzw, information, stamps, covariance=covariance, trusted=trusted[0]
+    )
+    return added > 0
+
+
 class Prior(NamedTuple):
     """The pose of `frame` in the map or, without `xyzw`, the position of its point `offset`."""
 

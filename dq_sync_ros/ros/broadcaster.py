@@ -21,7 +21,7 @@ from dq_sync_ros.ros.layout import frame_of, newest_frames, poses_of
 from dq_sync_ros.ros.parameters import Config
 from dq_sync_ros.ros.problems import Problems
 from dq_sync_ros.ros.process import Loop
-from dq_sync_ros.ros.worker import Worker
+from dq_sync_ros.ros.worker import Solution, Worker
 
 # Every TF listener on the network unpacks all that we send. So after a broadcast that an update
 # caused, the next waits this long for each frame.
@@ -43,8 +43,10 @@ class Broadcaster:
         self._worker, self._fleet, self._front_ends = worker, fleet, front_ends
         self._publishers = {topic: compat.tf_publisher(node, topic) for topic in fleet.trees}
         self._packed = wire.PackedTransforms([], [])
-        self._shown: Snapshot | None = None
-        self._choice: tuple[int, ...] = ()
+        self._shown: Solution | None = None
+        self._rows = np.empty(0, np.intp)
+        self._rows_chosen_for = (0, 0)
+        self._rows_offered = self._foreign_frames = 0
         self._withheld: set[str] = set()
         self._steady_at = self._rested_at = 0.0
         self._odom_stamp = 0
@@ -58,42 +60,59 @@ class Broadcaster:
             self.loop.wake()
 
     def _step(self) -> float:
-        now, snapshot = time.monotonic(), self._worker.solution.snapshot
-        changed = snapshot is not self._shown
+        now, solution = time.monotonic(), self._worker.solution
+        changed = solution is not self._shown
         send_frames = now >= self._steady_at or (changed and now >= self._rested_at)
         if send_frames:
             self._steady_at = now + 1 / self._config.tf_rate
         with self._problems.survive("Broadcasting"):
             if send_frames or changed or self._odom_due:
-                self._broadcast(snapshot, send_frames)
+                self._broadcast(solution, send_frames)
         if changed and send_frames:
-            self._shown, self._rested_at = snapshot, now + _REST_PER_FRAME * len(self._packed)
+            self._shown, self._rested_at = solution, now + _REST_PER_FRAME * len(self._packed)
         if changed and not send_frames:
             return min(self._steady_at, self._rested_at) - now
         return self._steady_at - time.monotonic()
 
-    def _broadcast(self, snapshot: Snapshot, send_frames: bool) -> None:
+    def _broadcast(self, solution: Solution, send_frames: bool) -> None:
         self._odom_due = False
         stamp = self._odom_stamp = self._clock.now().nanoseconds
         if send_frames:
-            self._pack_frames(snapshot)
+            self._pack_frames(solution)
         # Simulated time is zero until the first /clock, and tf2 reads zero as "the latest".
         if not (self._config.tf_publish and stamp):
             return
         ahead = stamp + round(self._config.tf_tolerance * wire.SECOND)
-        for topic, packed in self._pack_corrections(snapshot).items():
+        for topic, packed in self._pack_corrections(solution.snapshot).items():
+            self._fleet.trees[topic].own_stamps.appendleft(ahead)
             self._publishers[topic].publish(packed.stamped(ahead))
         if send_frames and len(self._packed):
+            self._fleet.trees[TF_TOPIC].own_stamps.appendleft(stamp)
             self._publishers[TF_TOPIC].publish(self._packed.stamped(stamp))
 
-    def _pack_frames(self, snapshot: Snapshot) -> None:
-        limit, foreign = self._config.tf_max_frames, self._fleet.trees[TF_TOPIC].parents
-        choice = limit, len(foreign), len(snapshot.frames)
-        if snapshot is self._shown and choice == self._choice:
+    def _choose_rows(self, solution: Solution) -> bool:
+        """Bring the rows to broadcast up to date, and say whether they were chosen afresh."""
+        snapshot, limit = solution.snapshot, self._config.tf_max_frames
+        afresh = self._rows_chosen_for != (solution.resets, limit)
+        if afresh:
+            self._rows_chosen_for = solution.resets, limit
+            self._rows, self._rows_offered = self._rows[:0], 0
+        new = np.arange(self._rows_offered, len(snapshot.frames))
+        self._rows = newest_frames(snapshot, np.concatenate([self._rows, new]), limit)
+        self._rows_offered = len(snapshot.frames)
+        return afresh
+
+    def _pack_frames(self, solution: Solution) -> None:
+        afresh, foreign = self._choose_rows(solution), len(self._fleet.trees[TF_TOPIC].parents)
+        if not afresh and solution is self._shown and foreign == self._foreign_frames:
             return
-        self._choice, rows = choice, newest_frames(snapshot, limit)
+        snapshot, rows, self._foreign_frames = solution.snapshot, self._rows, foreign
         names = [snapshot.frames[row] for row in rows.tolist()]
         own = self._robot_frames()
+        above = self._fleet.trees[TF_TOPIC].lineage(self._config.map_frame)
+        for name in set(above).intersection(names):
+            self._withhold(name, f"{name} is above {above[0]} on TF, and cannot be below it too")
+        own.update(above)
         free = [name not in own and self._is_free(name, TF_TOPIC) for name in names]
         rows, names = rows[free], [name for name, ok in zip(names, free, strict=True) if ok]
         roots = snapshot.root[rows].tolist()
@@ -112,7 +131,7 @@ class Broadcaster:
         found: dict[str, dict[str, tuple[str, Floats]]] = defaultdict(dict)
         for topic, odom_frame, keyframe, in_odom in self._anchors(snapshot):
             if odom_frame in found[topic]:
-                self._withhold(odom_frame, "is the odometry frame of two robots on one TF topic")
+                self._withhold(odom_frame, f"two robots on {topic} share the frame {odom_frame}")
             elif self._is_free(odom_frame, topic):
                 row = snapshot.index(keyframe)
                 correction = se3.compose(poses_of(snapshot, row), se3.invert(in_odom))
@@ -140,10 +159,10 @@ class Broadcaster:
     def _is_free(self, frame: str, topic: str) -> bool:
         parent = self._fleet.trees[topic].parents.get(frame)
         if parent is not None:
-            self._withhold(frame, f"has the parent {parent} on TF already")
+            self._withhold(frame, f"{frame} has the parent {parent} on TF already")
         return parent is None
 
     def _withhold(self, frame: str, cause: str) -> None:
         if frame not in self._withheld:
             self._withheld.add(frame)
-            self._problems.ignore("second parent", f"{frame} {cause}, so it gets no second one.")
+            self._problems.ignore("second parent", f"Not broadcast: {cause}.")

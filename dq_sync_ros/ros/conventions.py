@@ -10,10 +10,10 @@ import numpy as np
 from dq_sync_ros.core import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.core.checks import MAX_DISTANCE
+from dq_sync_ros.core.frames import tidy
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Pose
 
-MAX_NAME_LENGTH = 255
 UNUSED_VARIANCE = 9999.0
 """Drivers mark an axis that they do not measure by this variance, or a larger one."""
 
@@ -34,19 +34,8 @@ def keyframe_name(robot: str, number: int) -> str:
     return f"{robot}/{number}" if robot else str(number)
 
 
-def is_keyframe(name: str) -> bool:
-    number = name.rpartition("/")[2]
-    return number.isdigit() and number.isascii()
-
-
 def check_name(name: str) -> None:
-    if not name or name.isspace():
-        raise InputError("a frame name is empty", "empty name")
-    if len(name) > MAX_NAME_LENGTH:
-        raise InputError(
-            f"the frame name {name[:40]!r}... has over {MAX_NAME_LENGTH} characters",
-            "name too long",
-        )
+    tidy(name)  # Refuses empty and overlong names.
     if not name.isprintable() or "\ufffd" in name:
         raise InputError(f"the frame name {name!r} is not printable text", "unprintable name")
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections import Counter
 from collections.abc import Sequence
@@ -22,6 +23,7 @@ OK, WARN, ERROR = DiagnosticStatus.OK, DiagnosticStatus.WARN, DiagnosticStatus.E
 
 # How long a problem raises the level. Its count stays.
 _RECENT_SECONDS = 30.0
+_RIVAL_SECONDS = 5.0
 
 
 class Diagnostics:
@@ -99,6 +101,11 @@ class Diagnostics:
         if now and (keyframe := now.anchor(snapshot)):
             values["keyframe"] = keyframe.name
             values["root"] = frame_of(snapshot, snapshot.index(keyframe.name), map_frame)
+        rival = robot.tree.rivals.get(robot.odom_frame, -math.inf)
+        if self._config.tf_publish and time.monotonic() - rival < _RIVAL_SECONDS:
+            text = f"another node publishes {map_frame} -> {robot.odom_frame} too"
+            self._problems.ignore("second publisher", f"TF will flicker: {text}.")
+            return self._status(name, ERROR, text, values)
         if (silence := time.monotonic() - robot.heard) > self._config.odometry_timeout:
             return self._status(name, WARN, f"silent for {silence:.0f} s", values)
         if robot.lost:

@@ -14,11 +14,12 @@ from rclpy.node import Node
 from dq_sync_ros.core import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import InputError
+from dq_sync_ros.io import names
 from dq_sync_ros.records import Pose, Record
 from dq_sync_ros.ros import wire
 from dq_sync_ros.ros.border import Border
 from dq_sync_ros.ros.compat import TF_TOPIC
-from dq_sync_ros.ros.conventions import UNUSED_VARIANCE, is_keyframe
+from dq_sync_ros.ros.conventions import UNUSED_VARIANCE
 from dq_sync_ros.ros.parameters import Config, RobotConfig
 from dq_sync_ros.ros.problems import Problems
 from dq_sync_ros.ros.track import Track, odometry_covariance
@@ -47,9 +48,13 @@ class Robot:
         self.name, self.odom_topic, self.tf_topic = own.name, own.odom_topic, own.tf_topic
         self.track = Track(own.name, config)
         self.tree = tree
-        self.odom_frame = self.base_frame = ""
+        self.odom_frame = tree.bases[self.name] = ""
         self.heard: float | None = None
         self.lost = False
+
+    @property
+    def base_frame(self) -> str:
+        return self.tree.bases[self.name]
 
     def own_name(self, name: str) -> str:
         """`r1/base_link` may stand for r1's `base_link`, where its frames have no prefix."""
@@ -61,8 +66,8 @@ class Robot:
         frame = self.own_name(name)
         if not self.base_frame or frame in (self.base_frame, self.odom_frame):
             return bool(self.base_frame)
-        body = self.tree.lineage(self.base_frame, static=True)[-1]
-        return body in self.tree.lineage(frame, static=rigidly and not self.prefixes(name))
+        line = self.tree.lineage(frame, static=rigidly and not self.prefixes(name))
+        return self.tree.body(self.base_frame) in line
 
     def prefixes(self, name: str) -> bool:
         return bool(self.name) and name.startswith(f"{self.name}/")
@@ -107,7 +112,7 @@ class Fleet:
         A marker detector often puts what it sees on TF, below its camera. So an `observed` frame
         counts as part of a robot only if it is fixed to it, or has its prefix.
         """
-        if not self.robots or is_keyframe(name):
+        if not self.robots or names.keyframe(name):
             return Place(name)
         carriers = [robot for robot in self.robots if robot.carries(name, rigidly=observed)]
         if len(carriers) > 1:
@@ -155,7 +160,7 @@ class Fleet:
         if robot.track.is_late(stamp):
             self._problems.ignore("late odometry")
             return
-        robot.odom_frame, robot.base_frame = odom_frame, base_frame
+        robot.odom_frame, robot.tree.bases[robot.name] = odom_frame, base_frame
         if keyframe := robot.track.add(stamp, odom_frame, pose):
             self._put(keyframe)
             if keyframe.step is None and keyframe.number:

@@ -18,23 +18,17 @@ def frame_of(snapshot: Snapshot, row: int, map_frame: str) -> str:
     return root_frame(map_frame, snapshot.frames[snapshot.root[row]], bool(snapshot.in_map[row]))
 
 
-def newest_frames(snapshot: Snapshot, limit: int) -> np.ndarray:
-    """The rows of at most `limit` frames: plain ones first, then each robot's newest keyframes."""
-    if len(snapshot.frames) <= limit:
-        return np.arange(len(snapshot.frames))
-    plain = np.flatnonzero(snapshot.robot < 0)[:limit]
-    room = limit - len(plain)
-    if not room:
-        return plain
-    newest, ranks = [], []
-    for robot in range(len(snapshot.robots)):
-        rows = np.flatnonzero(snapshot.robot == robot)
-        numbers = snapshot.number[rows]
-        # Nearly always in order already, which a stable sort sees at once.
-        newest.append(rows[np.argsort(numbers, kind="stable")[: -room - 1 : -1]])
-        ranks.append(np.arange(len(newest[-1])))
-    chosen = np.concatenate(newest)[np.argsort(np.concatenate(ranks), kind="stable")[:room]]
-    return np.sort(np.concatenate([plain, chosen]))
+def newest_frames(snapshot: Snapshot, rows: np.ndarray, limit: int) -> np.ndarray:
+    """At most `limit` of the rows: plain frames first, then each robot's newest keyframes.
+
+    A row that is left out stays out as frames are added, so it need not be offered again.
+    """
+    if len(rows) <= limit:
+        return rows
+    rows = rows[np.lexsort((-snapshot.number[rows], snapshot.robot[rows]))]
+    robot = snapshot.robot[rows]
+    age = np.where(robot < 0, -1, np.arange(len(rows)) - np.searchsorted(robot, robot))
+    return np.sort(rows[np.argsort(age, kind="stable")[:limit]])
 
 
 def path_rows(snapshot: Snapshot, robot: int) -> np.ndarray:

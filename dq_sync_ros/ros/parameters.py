@@ -21,7 +21,8 @@ from rclpy.node import Node
 from rclpy.parameter import Parameter
 
 from dq_sync_ros.errors import InputError
-from dq_sync_ros.ros.conventions import check_name, is_keyframe
+from dq_sync_ros.io.names import keyframe
+from dq_sync_ros.ros.conventions import check_name
 
 _GROUPS = "pose_graph_tools|rtabmap|tf|keyframes|odometry|noise|cloud|views|limits"
 TOPIC_NAME = re.compile(r"[A-Za-z]\w*(/[A-Za-z]\w*)*", re.ASCII)
@@ -184,7 +185,7 @@ def declare_config(node: Node) -> Config:
         setattr(config, entry.name, _converted(name, value))
     config.map_frame = config.map_frame.lstrip("/")
     check_name(config.map_frame)
-    if is_keyframe(config.map_frame):
+    if keyframe(config.map_frame):
         raise InputError(f"the parameter map_frame names a keyframe, {config.map_frame}")
     return config
 

@@ -75,7 +75,11 @@ class ScanInput:
 
     def _on_scan(self, data: bytes) -> None:
         stamp, frame = wire.read_header(data)
-        frame = self._border.frame(frame)
+        frame = self._border.parent(frame)
+        if frame == self._config.map_frame:
+            raise InputError(
+                f"a scan in {frame} cannot follow corrections", "scan in the map frame"
+            )
         # Most scans of a stream are not needed, and need not be unpacked to tell.
         with suppress(NotYet):
             if self._is_surplus(frame, self._fleet.place(frame, stamp)):

@@ -6,6 +6,7 @@ and hands over a solution. TF and the views each publish the latest from a threa
 
 from __future__ import annotations
 
+import gc
 import sys
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -122,6 +123,8 @@ class SyncNode:
 def _serve(running: process.Process) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     node = SyncNode(running.node)
+    # A full garbage collection stops every thread. Spare it all that has been loaded so far.
+    gc.freeze()
     node.start()
     name = running.node.get_fully_qualified_name()
     running.node.get_logger().info(f"Ready for edges on {name}/edges.")

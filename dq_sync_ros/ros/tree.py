@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import time
+from collections import deque
+
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
 
@@ -14,17 +17,24 @@ from dq_sync_ros.ros.transport import Subscriber, latched
 
 _MAX_FRAMES = 10_000
 _MAX_DEPTH = 100
+_OWN_STAMPS_KEPT = 1000
 
 
 class ForeignTree:
     """Listens as tf2_ros's TransformListener does, but skips our own broadcasts unread.
 
-    Unpacking their hundreds of frames would cost more than all else that the node does. Only
-    `parents` may be read from another thread.
+    Unpacking their hundreds of frames would cost more than all else that the node does. The TF
+    thread may use `parents`, `lineage` and `own_stamps`.
     """
 
     def __init__(self, subscriber: Subscriber, topic: str, map_frame: str) -> None:
         self.parents: dict[str, str] = {}
+        self.bases: dict[str, str] = {}
+        """Each robot's base frame, or "" until it is known. Only what they carry is looked up."""
+        self.own_stamps: deque[int] = deque(maxlen=_OWN_STAMPS_KEPT)
+        """Of our own recent broadcasts."""
+        self.rivals: dict[str, float] = {}
+        """When another node last published the map as the parent of each frame."""
         self._static: dict[str, wire.Transform] = {}
         self._stamps: dict[str, int] = {}
         self._buffer = compat.transform_buffer()
@@ -43,19 +53,27 @@ class ForeignTree:
             line.append(frame)
         return line
 
+    def body(self, frame: str) -> str:
+        """The topmost frame that a frame is rigidly fixed to."""
+        return self.lineage(frame, static=True)[-1]
+
     def lookup(self, base: str, frame: str, stamp: int) -> Pose | None:
         """The pose of a frame in `base`, where both hang from the body that `base` is fixed to."""
-        body = self.lineage(base, static=True)[-1]
+        body = self.body(base)
         of_base, of_frame = (self._buffer.lookup(body, name, stamp) for name in (base, frame))
         if of_base is None or of_frame is None:
             return None
         return tuple(se3.between(of_base, of_frame).tolist())
 
     def _hear(self, data: bytes, static: bool) -> None:
-        for transform in wire.read_transforms(data):
+        for row, transform in enumerate(wire.read_transforms(data)):
             parent, child = transform.parent.lstrip("/"), transform.child.lstrip("/")
             if not static and (parent == self._map_frame or parent.startswith(self._unjoined)):
-                return
+                if row == 0 and transform.stamp in self.own_stamps.copy():
+                    return
+                if child in self.rivals or len(self.rivals) < _MAX_FRAMES:
+                    self.rivals[child] = time.monotonic()
+                continue
             try:
                 check_name(parent)
                 check_name(child)
@@ -71,10 +89,16 @@ class ForeignTree:
             self._static[transform.child] = transform
         else:
             self._static.pop(transform.child, None)
+            if not self._is_carried(transform.parent):
+                return
             if transform.stamp < self._stamps.get(transform.child, 0) - wire.SECOND:
                 self._start_over()
             self._stamps[transform.child] = transform.stamp
         self._buffer.add(transform, static)
+
+    def _is_carried(self, frame: str) -> bool:
+        line = self.lineage(frame)
+        return any(not base or self.body(base) in line for base in self.bases.values())
 
     def _start_over(self) -> None:
         """Time has jumped back, and a buffer would refuse all that follows as old."""

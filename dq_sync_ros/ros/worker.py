@@ -7,16 +7,19 @@ import time
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
+from itertools import groupby
 from typing import Any, NamedTuple, TypeVar
 
 from dq_sync_ros import InputError, Snapshot, Summary, Synchronizer
-from dq_sync_ros.records import Edge, Keyframe, Record, Reset
+from dq_sync_ros.records import Edge, Keyframe, Record, Reset, apply_edges
 from dq_sync_ros.ros.problems import Problems
 
 T = TypeVar("T")
 
 # Taking no more at once lets TF follow a long burst, and old measurements fuse as it goes.
 _BATCH = 10_000
+_BULK = 4
 _IDLE_SECONDS = 0.05
 
 
@@ -25,6 +28,8 @@ class Solution(NamedTuple):
 
     snapshot: Snapshot
     summary: Summary
+    resets: int
+    """Frames keep their rows for as long as this stays the same."""
 
 
 class Question(NamedTuple):
@@ -32,11 +37,17 @@ class Question(NamedTuple):
     answer: Future
 
 
+def _form(record: Record) -> object:
+    if not isinstance(record, Edge):
+        return None
+    return record.covariance is None, record.information is None, record.trusted
+
+
 class Worker:
     """Applies records in order, solves, and hands over solutions.
 
     Each of the `sinks` is given the records that changed the graph, on this thread, before any
-    solution that shows them is handed to the `listeners`.
+    solution that shows them is handed to the `listeners`. Repeated edges may be among them.
     """
 
     def __init__(self, settings: dict[str, Any], capacity: int, problems: Problems) -> None:
@@ -46,7 +57,8 @@ class Worker:
         self.seconds = {"update": 0.0, "refinement": 0.0}
         self._settings = dict(settings)
         self._sync = Synchronizer(**settings)
-        self.solution = Solution(self._sync.snapshot(), self._sync.summary())
+        self._resets = 0
+        self.solution = self._current()
         self._capacity = capacity
         self._problems = problems
         self._queue: deque[Record | Question] = deque()
@@ -104,6 +116,11 @@ class Worker:
 
         self.ask(change)
 
+    def reset(self) -> Future[None]:
+        """Empty the graph, and show that even while paused."""
+        self.put(Reset())
+        return self.ask(lambda _: self._hand_over())
+
     def solve_from_cold(self) -> Future[Summary]:
         def solve(sync: Synchronizer) -> Summary:
             sync.solve()
@@ -132,14 +149,16 @@ class Worker:
 
     def _take_batch(self) -> Question | None:
         """Apply queued records, up to the next question."""
-        changes, question = [], None
+        records, question = [], None
         for _ in range(min(len(self._queue), _BATCH)):
             item = self._queue.popleft()
             if isinstance(item, Question):
                 question = item
                 break
-            if self._apply(item):
-                changes.append(item)
+            records.append(item)
+        changes = [
+            record for _, run in groupby(records, _form) for record in self._apply_run(list(run))
+        ]
         if changes:
             self._unsolved = True
             for sink in self.sinks:
@@ -147,16 +166,23 @@ class Worker:
                     sink(changes)
         return question
 
+    def _apply_run(self, run: list[Any]) -> list[Record]:
+        """Those of a run of like records that may have changed something."""
+        if len(run) >= _BULK and isinstance(run[0], Edge):
+            # Many times faster. If it fails, going one by one finds and reports the culprit.
+            with suppress(Exception):
+                return run if apply_edges(run, self._sync) else []
+        return [record for record in run if self._apply(record)]
+
     def _apply(self, record: Record) -> bool:
         try:
             if not isinstance(record, Reset):
                 return record.apply(self._sync)
             self._sync = Synchronizer(**self._settings)
+            self._resets += 1
             return True
         except InputError as error:
-            names = record[:2] if isinstance(record, Edge) else record[:1]
-            what = f"the {type(record).__name__.lower()} {' -> '.join(map(str, names))}"
-            self._problems.refuse(what, error)
+            self._problems.refuse("input", error)
         except Exception as error:
             self._problems.fail("Adding to the graph", error)
         return False
@@ -188,12 +214,10 @@ class Worker:
         except Exception as error:
             question.answer.set_exception(error)
 
+    def _current(self) -> Solution:
+        return Solution(self._sync.snapshot(), self._sync.summary(), self._resets)
+
     def _hand_over(self) -> None:
-        self.solution = Solution(self._sync.snapshot(), self._sync.summary())
+        self.solution = self._current()
         for listener in self.listeners:
             listener()
-
-    def reset(self) -> Future[None]:
-        """Empty the graph, and show that even while paused."""
-        self.put(Reset())
-        return self.ask(lambda _: self._hand_over())

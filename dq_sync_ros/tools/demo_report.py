@@ -7,12 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.spatial.transform import Rotation
 
-from dq_sync_ros import Edges, FileError, Snapshot
+from dq_sync_ros import Edges, Snapshot
 from dq_sync_ros.core import se3
 from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.tools import plots
 
 
 class RobotPath(NamedTuple):
@@ -57,7 +57,7 @@ def fleet_picture(file: Path, paths: Sequence[RobotPath], cloud: Floats) -> tupl
             panel.plot(*points[:, :2].T, linewidth=1.2, label=path.name)
     panels[0].plot([], [], color="0.85", linewidth=4, label="truth")
     panels[0].legend(loc="upper center", bbox_to_anchor=(0.5, -0.15), ncol=4, frameon=False)
-    _save(figure, file)
+    plots.save(figure, file)
     return errors
 
 
@@ -70,7 +70,7 @@ def graph_picture(file: Path, snapshot: Snapshot, edges: Edges, solved: Floats) 
         panels[0].plot(*_dead_reckoning(rows, edges, solved)[:, :2].T, linewidth=0.7)
         panels[1].plot(*solved[rows, :2].T, linewidth=0.7)
     panels[1].plot(*solved[snapshot.robot < 0, :2].T, "k.")
-    _save(figure, file)
+    plots.save(figure, file)
 
 
 def _dead_reckoning(rows: np.ndarray, edges: Edges, solved: Floats) -> Floats:
@@ -87,17 +87,10 @@ def _dead_reckoning(rows: np.ndarray, edges: Edges, solved: Floats) -> Floats:
     return chain
 
 
-def _panels(*titles: str) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(11, 4.2), constrained_layout=True)
+def _panels(*titles: str) -> tuple[Any, Any]:
+    figure = plots.new_figure(11, 4.2)
     panels = figure.subplots(1, len(titles), sharex=True, sharey=True)
     for panel, title in zip(panels, titles, strict=True):
         panel.set(title=title, aspect="equal", xlabel="x (m)")
     panels[0].set_ylabel("y (m)")
     return figure, panels
-
-
-def _save(figure: Figure, file: Path) -> None:
-    try:
-        figure.savefig(file, dpi=110)
-    except (OSError, ValueError) as error:
-        raise FileError(f"cannot write {file}: {error}") from None

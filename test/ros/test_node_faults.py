@@ -61,7 +61,7 @@ def test_limits_refuse_and_keep_the_rest(ros):
     ros.start_sync({"limits.frames": 3})
     ros.publish("~/edges", *(transform("a", name, planar(1)) for name in "bcde"))
     ros.settle(frames=3, refused=2)
-    assert "a -> d" in ros.log()
+    assert "'a' -> 'd'" in ros.log()
 
 
 SLOW_UPDATE = """

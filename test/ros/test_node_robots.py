@@ -248,3 +248,16 @@ def test_the_simulated_fleet_beats_its_odometry_five_times(ros):
     before, after = re.search(r"odometry (\S+) m, synchronized (\S+) m", ros.log(demo)).groups()
     assert float(after) < float(before) / 5
     assert (ros.folder / "demo.png").stat().st_size > 10_000
+
+
+def test_a_second_publisher_and_a_frame_above_the_map(ros):
+    ros.start_sync({"odom_topic": "/odom"})
+    ros.publish("/tf_static", TFMessage(transforms=[transform("earth", "map")]), qos=LATCHED)
+    ros.drive("", ARC)
+    ros.fresh()
+    ros.publish("~/edges", transform("0", "earth"))
+    ros.settle({"ignored: second parent": 1})
+    assert "earth" not in ros.frames() and ros.status("robot").level != DiagnosticStatus.ERROR
+    ros.publish("/tf", TFMessage(transforms=[transform("map", "odom", stamp=5)]))
+    ros.wait(lambda: ros.status("robot").level == DiagnosticStatus.ERROR)
+    assert "another node publishes map -> odom" in ros.log()
