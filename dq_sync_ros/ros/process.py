@@ -23,12 +23,15 @@ class Process:
         self.node = Node(name)
         self._executor = SingleThreadedExecutor()
         self._executor.add_node(self.node)
-        self._stop = threading.Event()
+        self._stopping = False
         for number in (signal.SIGINT, signal.SIGTERM):
-            signal.signal(number, lambda *_: self._stop.set())
+            signal.signal(number, self._on_signal)
+
+    def _on_signal(self, *_: object) -> None:
+        self._stopping = True
 
     def stopping(self) -> bool:
-        return self._stop.is_set()
+        return self._stopping
 
     def spin_once(self, seconds: float = 0.1) -> None:
         self._executor.spin_once(timeout_sec=max(seconds, 0.0))
