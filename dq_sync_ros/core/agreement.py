@@ -10,10 +10,19 @@ from scipy.spatial import cKDTree
 
 from dq_sync_ros.core import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.assessment import PLANAR_AXES, SAMPLES, Assessment, mahalanobis, outer
+from dq_sync_ros.core.assessment import (
+    PLANAR_AXES,
+    SAMPLES,
+    Assessment,
+    log_determinant,
+    mahalanobis,
+    outer,
+)
+from dq_sync_ros.core.calibration import Calibration
 from dq_sync_ros.core.measurements import Measurements
 
 _NEIGHBOURS = 12  # that each edge is compared with, to find the best one to compare all with
+_CONVINCING = 10.0  # the log evidence that makes a whole vote
 _MOST_TRIANGLES = 300_000
 
 
@@ -28,9 +37,13 @@ def variances(measurements: Measurements, rows: Ints) -> tuple[Floats, Floats]:
 class Corrections:
     """Two edges agree if they ask for the same motion, within the uncertainty between them."""
 
-    def __init__(self, assessment: Assessment, rows: Ints, flipped: Flags, limit: float) -> None:
+    def __init__(
+        self, assessment: Assessment, rows: Ints, flipped: Flags, calibration: Calibration
+    ) -> None:
         measurements, poses = assessment.estimate.measurements, assessment.estimate.poses
-        self._limit = limit
+        self._calibration = calibration
+        # Edges that the estimate contradicts must be far closer to each other than to it.
+        self._closer = assessment.statistic[np.searchsorted(assessment.rows, rows)] / 3
         self._axes = PLANAR_AXES if assessment.dof == 3 else list(range(6))
         source, target, z = (
             measurements.source[rows],
@@ -56,16 +69,20 @@ class Corrections:
         turned = se3.rotation_matrix(self._motions[:, 3:]).reshape(-1, 9)
         self.features = np.hstack([self._motions[:, :3], radius * turned])
 
-    def disagreement(self, a: Ints, b: Ints) -> Floats:
-        """Above 1 where the edges a and b contradict each other."""
+    def support(self, a: Ints, b: Ints) -> Floats:
+        """The evidence that the edges a and b are both true, or minus infinity if they clash."""
         gaps = se3.log(se3.between(self._motions[a], self._motions[b]))[:, self._axes]
-        spread = outer(self._samples[a] - self._samples[b]) / SAMPLES
-        return mahalanobis(gaps, spread + self._noise[a] + self._noise[b]) / self._limit
+        covariances = outer(self._samples[a] - self._samples[b]) / SAMPLES
+        covariances += self._noise[a] + self._noise[b]
+        chi2, spread = mahalanobis(gaps, covariances), log_determinant(covariances)
+        fits = chi2 < self._calibration.limits(spread, 0.0)
+        fits &= chi2 < np.minimum(self._closer[a], self._closer[b])
+        return np.where(fits, self._calibration.evidence(chi2, spread), -np.inf)
 
     def turn_spread(self) -> Floats:
         """The standard deviation of the estimate's rotation between each edge's ends."""
         turns = self._samples[:, 2 if len(self._axes) == 3 else 3 :]
-        return np.sqrt((turns**2).sum(axis=(1, 2)) / SAMPLES)
+        return np.sqrt((turns**2).sum(axis=(1, 2)) / SAMPLES * self._calibration.scale)
 
 
 class Positions:
@@ -73,33 +90,49 @@ class Positions:
 
     _DRIFT = 0.1  # of the distance between two frames, by which the estimate may be off
 
-    def __init__(self, assessment: Assessment, rows: Ints, limit: float) -> None:
+    def __init__(self, assessment: Assessment, rows: Ints, calibration: Calibration) -> None:
         measurements, poses = assessment.estimate.measurements, assessment.estimate.poses
         self._points = se3.transform(poses[measurements.target[rows]], measurements.offset[rows])
         self._goals = measurements.pose[rows, :3]
-        self._slack = limit * variances(measurements, rows)[0] / 3
+        self._assessment, self._frames = assessment, measurements.target[rows]
+        self._slack = calibration.ceiling * variances(measurements, rows)[0] / 3
         self.features = np.random.default_rng(0).random((len(rows), 3))  # any pair is as good
 
-    def disagreement(self, a: Ints, b: Ints) -> Floats:
+    def support(self, a: Ints, b: Ints) -> Floats:
+        """As for `Corrections`, on a rough scale."""
         here, there = (np.linalg.norm(p[a] - p[b], axis=1) for p in (self._points, self._goals))
-        return (here - there) ** 2 / (self._slack[a] + self._slack[b] + (self._DRIFT * here) ** 2)
+        slack = self._slack[a] + self._slack[b] + (self._DRIFT * here) ** 2
+        misfit = (here - there) ** 2 / slack
+        return np.where(misfit < 1, _CONVINCING * (1 - misfit / 2), -np.inf)
+
+    def turn_spread(self) -> Floats:
+        """The standard deviation of each frame's rotation in the map."""
+        if self._assessment.posterior.problem.loose:
+            return np.full(len(self._frames), np.inf)
+        turns = self._assessment.twists(self._frames, np.tile(se3.IDENTITY, (len(self._frames), 1)))
+        return np.sqrt((turns[:, 3:] ** 2).sum(axis=(1, 2)) / SAMPLES)
 
 
-def groups(test: Corrections | Positions, votes: Ints) -> Iterator[Ints]:
-    """Disjoint groups that agree with their first member, the best supported first."""
+def groups(test: Corrections | Positions, votes: Ints, least: float = -np.inf) -> Iterator[Ints]:
+    """Disjoint groups that give their first member more than `least` support, the best first."""
     count = len(votes)
+    everyone = np.arange(count)
     near = cKDTree(test.features).query(test.features, min(count, _NEIGHBOURS + 1))[1]
     near = near.reshape(count, -1)
-    gaps = np.stack([test.disagreement(np.arange(count), other) for other in near.T], axis=1)
-    support = np.where(gaps < 1, votes[near] - gaps / near.shape[1], 0).sum(axis=1)
-    friendless = (gaps < 1).sum(axis=1) <= 1
+    chunks = np.array_split(everyone, 1 + count // 500)
+    support = np.concatenate(
+        [test.support(np.repeat(own, near.shape[1]), near[own].ravel()) for own in chunks]
+    ).reshape(near.shape)
+    friends = (support > least) & (near != everyone[:, None])
+    worth = np.clip(support / _CONVINCING, 0.01, 1) + 1e-3 * np.clip(support, 0, 100)
+    standing = votes + np.where(friends, votes[near] * worth, 0).sum(axis=1)
     free = np.ones(count, bool)
-    for leader in np.argsort(-support, kind="stable"):
+    for leader in np.argsort(-standing, kind="stable"):
         if free[leader]:
             free[leader] = False
-            members = np.zeros(0, int) if friendless[leader] else np.flatnonzero(free)
+            members = everyone[free] if friends[leader].any() else everyone[:0]
             if len(members):
-                members = members[test.disagreement(np.full(len(members), leader), members) < 1]
+                members = members[test.support(np.full(len(members), leader), members) > least]
             free[members] = False
             yield np.concatenate([[leader], members])
 

@@ -16,6 +16,7 @@ from scipy import sparse
 from dq_sync_ros.core import _kernels, se3
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.core.estimate import Estimate
+from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.refinement import Problem
 
 SAMPLES = 48  # of simulated noise; they give each statistic to about 20 %
@@ -23,6 +24,7 @@ PLANAR_AXES = [0, 1, 5]
 _BATCH_NUMBERS = 4_000_000  # the size of a working array
 _OPEN = 0.1  # the information of a rotation that nothing fixes
 _ROUNDING = 1e-9
+_BEYOND_DOUBT = 1e100  # a chi2 that stands for any that overflowed
 
 
 def whitened(estimate: Estimate, rows: Ints, dof: int) -> tuple[Floats, sparse.csr_matrix]:
@@ -39,12 +41,23 @@ def whitened(estimate: Estimate, rows: Ints, dof: int) -> tuple[Floats, sparse.c
 def mahalanobis(errors: Floats, covariances: Floats) -> Floats:
     """r' Cov^-1 r for each row."""
     ridge = 1e-14 * np.trace(covariances, axis1=1, axis2=2)[:, None, None] * np.eye(errors.shape[1])
-    return (errors * np.linalg.solve(covariances + ridge, errors[..., None])[..., 0]).sum(axis=1)
+    chi2 = (errors * np.linalg.solve(covariances + ridge, errors[..., None])[..., 0]).sum(axis=1)
+    return np.where(np.abs(chi2) < _BEYOND_DOUBT, np.abs(chi2), _BEYOND_DOUBT)
+
+
+def log_determinant(matrices: Floats) -> Floats:
+    return np.clip(np.nan_to_num(np.linalg.slogdet(matrices)[1]), -500, 500)
 
 
 def outer(samples: Floats) -> Floats:
     """The sum of x x' over the last axis of (m, dof, k) samples."""
     return samples @ samples.transpose(0, 2, 1)
+
+
+def own_spread(measurements: Measurements, rows: Ints, dof: int) -> Floats:
+    """The log determinant of each measurement's stated covariance."""
+    axes = PLANAR_AXES if dof == 3 else range(6)
+    return -log_determinant(measurements.information[rows][:, axes][:, :, axes])
 
 
 class Posterior:
@@ -69,8 +82,11 @@ class Posterior:
         errors, jacobian = whitened(self.estimate, rows, self.dof)
         return errors + (jacobian @ self._remaining).reshape(errors.shape), jacobian
 
-    def cost_of_adding(self, row: int, without: Ints | None = None) -> float:
-        """What a measurement would add to the optimal chi2, were the rows `without` taken out."""
+    def cost_of_adding(self, row: int, without: Ints | None = None) -> tuple[float, float]:
+        """What a measurement would add to the optimal chi2, were the rows `without` taken out.
+
+        The log determinant of I + A comes with it.
+        """
         dof = self.dof
         rows = np.array([row] if without is None else [row, *without], np.intc)
         errors, jacobian = self.residuals(rows)
@@ -83,7 +99,8 @@ class Posterior:
                 error + gain @ errors[1:].ravel(),
                 covariance + gain @ shared[dof:, :dof],
             )
-        return float(mahalanobis(error[None], covariance[None])[0])
+        added = mahalanobis(error[None], covariance[None])[0]
+        return added / self.estimate.measurements.count[row], float(log_determinant(covariance))
 
     def marginal(self, frame: int) -> Floats:
         """A frame's 6-by-6 covariance, on its own axes."""
@@ -103,22 +120,26 @@ class Assessment:
     simulated noise, and the spread of the residuals that it causes is measured.
     """
 
-    def __init__(self, estimate: Estimate, rows: Ints, dof: int) -> None:
+    def __init__(self, estimate: Estimate, rows: Ints) -> None:
+        dof = estimate.measurements.dof
         self.estimate, self.rows, self.dof = estimate, rows, dof
         self.posterior = Posterior(estimate, dof)
         self.accepted = estimate.accepted()[rows]
         self.apart = estimate.apart(rows)
         self.errors, self._jacobian = self.posterior.residuals(rows)
         self.covariances = self._simulate()
-        added = mahalanobis(self.errors, self.covariances) / estimate.measurements.count[rows]
+        self.counts = estimate.measurements.count[rows]
+        added = mahalanobis(self.errors, self.covariances) / self.counts
         self.statistic = np.where(self.apart, np.inf, added)  # for each measurement fused in a row
+        self.own = own_spread(estimate.measurements, rows, dof)
+        # The log determinant of I + A, as it would be with the edge outside the estimate.
+        self.widening = log_determinant(self.covariances) * np.where(self.accepted, -1, 1)
+        self.narrow = self.widening < 2 * dof  # in or out, the edge hardly moves the map
 
     def _simulate(self) -> Floats:
         estimate, dof, inside = self.estimate, self.dof, self.accepted
         measurements, outside = estimate.measurements, self.rows[~inside]
         _, jacobian = whitened(estimate, estimate.rows, dof)
-        entry_of = np.zeros(measurements.size, int)
-        entry_of[estimate.rows] = np.arange(len(estimate.rows))
         self._ends = np.union1d(measurements.source[outside], measurements.target[outside])
         self._twists = np.empty((len(self._ends), dof, SAMPLES), np.float32)
 
@@ -126,17 +147,17 @@ class Assessment:
         sums = np.zeros((len(self.rows), dof, dof))
         batches = min(SAMPLES // 4, 1 + SAMPLES * max(jacobian.shape) // _BATCH_NUMBERS)
         for batch in np.array_split(np.arange(SAMPLES), batches):
-            noise = (
-                2.0 * random.integers(2, size=(len(estimate.rows), dof, len(batch)), dtype=bool) - 1
-            )
-            steps = self.posterior.solve(jacobian.T @ noise.reshape(-1, len(batch)))
+            # Each row gets the same noise whatever is accepted, so verdicts do not flicker.
+            signs = random.integers(2, size=(measurements.size, dof, len(batch)), dtype=np.int8)
+            noise = 2.0 * signs[estimate.rows].reshape(-1, len(batch)) - 1
+            steps = self.posterior.solve(jacobian.T @ noise)
             residuals = (self._jacobian @ steps).reshape(-1, dof, len(batch))
-            residuals[inside] -= noise[entry_of[self.rows[inside]]]
+            residuals[inside] -= 2 * signs[self.rows[inside]] - 1
             sums += outer(residuals)
             self._twists[:, :, batch] = steps.reshape(-1, dof, len(batch))[self._ends]
 
         # Diagonal blocks alone cannot tell that an edge is the only one between two parts.
-        floor = _ROUNDING if self.posterior.problem.system.pattern.ordering.coupled else 0.1
+        floor = _ROUNDING if self.posterior.problem.coupled else 0.1
         unbiased = sums / (SAMPLES - dof - 1)  # for the inverse, which is what is used
         return unbiased + np.where(inside, floor, 1.0)[:, None, None] * np.eye(dof)
 
@@ -153,21 +174,3 @@ class Assessment:
         force = np.linalg.lstsq(np.eye(self.dof) + jacobian @ response, errors[0], rcond=None)[0]
         pulled = (self._jacobian @ (response @ force)).reshape(self.errors.shape)
         return np.where(self.accepted, mahalanobis(pulled, self.covariances), 0.0)
-
-    def chance(self, picked: Ints) -> Floats:
-        """The log of how much likelier each picked residual is from a false edge than a true one.
-
-        A false edge's pose is taken to be anywhere on the map, at any rotation.
-        """
-        measurements, rows, dof = self.estimate.measurements, self.rows[picked], self.dof
-        axes = PLANAR_AXES if dof == 3 else range(6)
-        own = np.linalg.slogdet(measurements.information[rows][:, axes][:, :, axes])[1]
-        spread = np.linalg.slogdet(self.covariances[picked])[1] - own + dof * np.log(2 * np.pi)
-        extents = np.log(2 * np.pi * self.variances()[: 2 if dof == 3 else 3]).sum() / 2
-        turns = np.where(measurements.position_only[rows], 0, np.log(2 * np.pi if dof == 3 else 80))
-        return (self.statistic[picked] + spread) / 2 - extents - turns
-
-    def variances(self) -> Floats:
-        """Of the distance between two frames picked at random, along x, y and z."""
-        variances = 2 * self.estimate.poses[1:, :3].var(axis=0)
-        return variances + 1e-3 * variances.max() + 1e-12

@@ -26,7 +26,7 @@ class Effort(NamedTuple):
     shortcut: bool  # take a single step where the equations are nearly linear
 
 
-ROUGH = Effort(20, 1e-3, True)  # where refinement follows
+ROUGH = Effort(20, 1e-6, True)  # where refinement follows
 EXACT = Effort(500, 1e-22, False)
 
 

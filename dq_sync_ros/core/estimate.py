@@ -15,7 +15,6 @@ from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.sparse import Ordering, order_frames
 from dq_sync_ros.errors import SolveError
 
-_STEPS = 300  # of one refinement, at most
 _PLAIN_STEPS = 40  # after which a graph that looked dense is factorised after all
 
 
@@ -55,7 +54,7 @@ class Estimate(Table):
         depth = _kernels.spanning_forest(measurements, relative, self.poses, self.root, self._ring)
         self.matrix.append(measurements, relative, self.poses)
         if len(relative) > np.count_nonzero(self.root != np.arange(frames)):  # there are cycles
-            self._dense = _looks_dense(frames, len(relative), depth)
+            self._dense = _shallow(frames, len(relative), depth)
             if not self._dense:  # in a shallow tree, the signs are right as they are
                 chordal.relax_rotations(self.matrix, self._order(), self.poses, self.dof == 3)
             self.spread(relative, effort)
@@ -149,27 +148,27 @@ class Estimate(Table):
             self._give_up_plain_steps()
             self.spread(rows, effort)
 
-    def refine(self, tolerance: float = refinement.TOLERANCE) -> None:
+    def refine(self, effort: refinement.Effort = refinement.ONLINE) -> None:
         """Go to the full-covariance optimum, and make that DQGPM's fixed point."""
-        if tolerance < self._tolerance:
-            steps = _PLAIN_STEPS if self._dense else _STEPS
-            point, converged = refinement.minimize(self.problem(), self.poses, tolerance, steps)
+        if effort.tolerance < self._tolerance:
+            limited = effort._replace(steps=_PLAIN_STEPS) if self._dense else effort
+            point, converged = refinement.minimize(self.problem(), self.poses, limited)
             self._commit(point.poses)
             if self._dense and not converged:
                 self._give_up_plain_steps()
-                return self.refine(tolerance)
+                return self.refine(effort)
             self.matrix.recentre(self.poses)
-            self._tolerance, self.optimum, self._cost = tolerance, point.cost, point.cost
+            self._tolerance, self.optimum, self._cost = effort.tolerance, point.cost, point.cost
 
     def problem(self, dof: int | None = None, exact: bool = False) -> refinement.Problem:
         """The least-squares problem. Unless `exact`, a dense graph's has only diagonal blocks."""
         if exact and self._dense:
             ordering = order_frames(*self.matrix.ends, self.root != np.arange(self.size))
-            return refinement.Problem(self.measurements, self.rows, ordering, self.size, dof or 6)
+            return refinement.Problem(self.measurements, self.rows, ordering, self.poses, dof or 6)
         dof = dof or self.dof
         if self._problem is None or self._problem.dof != dof:
             self._problem = refinement.Problem(
-                self.measurements, self.rows, self._order(), self.size, dof
+                self.measurements, self.rows, self._order(), self.poses, dof
             )
         return self._problem
 
@@ -204,7 +203,13 @@ class Estimate(Table):
         self.poses[:] = poses
 
 
-def _looks_dense(frames: int, edges: int, depth: int) -> bool:
+def looks_dense(measurements: Measurements, rows: Ints, frames: int) -> bool:
+    root, ring = np.empty((2, frames), np.intc)
+    depth = _kernels.spanning_forest(measurements, rows, np.empty((frames, 7)), root, ring)
+    return _shallow(frames, len(rows), depth)
+
+
+def _shallow(frames: int, edges: int, depth: int) -> bool:
     """Whether a graph is as shallow as a random one with so many edges."""
     degree = 2 * edges / frames
     if frames < 50 or degree < (8 if frames < 500 else 4):

@@ -8,7 +8,8 @@ import numpy as np
 
 from dq_sync_ros.core import _kernels, se3
 from dq_sync_ros.core.arrays import Flags, Ints
-from dq_sync_ros.core.assessment import Posterior
+from dq_sync_ros.core.assessment import Posterior, own_spread
+from dq_sync_ros.core.calibration import Calibration
 from dq_sync_ros.core.estimate import Estimate
 from dq_sync_ros.core.frames import Frames
 
@@ -21,20 +22,26 @@ class Verdicts(NamedTuple):
     close_call: bool  # one passed only for the estimate's uncertainty, or failed by little
 
 
-def screen(estimate: Estimate, rows: Ints, limit: float) -> Verdicts | None:
+def screen(estimate: Estimate, rows: Ints, calibration: Calibration) -> Verdicts | None:
     """Judge measurements within components. None if there are too many to judge one by one."""
     measurements = estimate.measurements
     # What fits within its own noise fits all the more with the estimate's uncertainty added.
-    passed = _kernels.chi2(measurements, rows, estimate.poses) <= limit
+    chi2 = _kernels.chi2(measurements, rows, estimate.poses)
+    passed = chi2 <= calibration.floor
+    if passed.all():
+        return Verdicts(passed, False)
+    calibration, own = calibration.on_map(estimate), own_spread(measurements, rows, calibration.dof)
+    passed = chi2 <= calibration.limits(own, 0.0)
     doubtful = np.flatnonzero(~passed)
     if len(doubtful) == 0:
         return Verdicts(passed, False)
     if len(doubtful) > _MOST_DOUBTFUL:
         return None
-    posterior = Posterior(estimate, estimate.dof if measurements.planar[rows].all() else 6)
-    costs = np.array([posterior.cost_of_adding(row) for row in rows[doubtful]])
-    passed[doubtful] = costs <= limit
-    return Verdicts(passed, bool(((costs > limit / 8) & (costs < 4 * limit)).any()))
+    posterior = Posterior(estimate, calibration.dof)
+    added, widening = np.array([posterior.cost_of_adding(row) for row in rows[doubtful]]).T
+    excess = added / calibration.limits(own[doubtful], widening)
+    passed[doubtful] = excess <= 1
+    return Verdicts(passed, bool(((excess > 0.5) & (excess < 2)).any()))
 
 
 def echoes(estimate: Estimate, frames: Frames, row: int, limit: float) -> bool:

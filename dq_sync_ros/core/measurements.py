@@ -67,6 +67,11 @@ class Measurements(Table):
         self._fused: dict[Hashable, int] = {}  # identity: digest
         self._fused_order: deque[Hashable] = deque()
 
+    @property
+    def dof(self) -> int:
+        """3 if every measurement lies in the plane, else 6."""
+        return 3 if self.planar[: self.size].all() else 6
+
     def alive(self) -> Ints:
         return where(self.count[: self.size] > 0)
 

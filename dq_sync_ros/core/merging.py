@@ -7,8 +7,12 @@ import numpy as np
 from dq_sync_ros.core import agreement
 from dq_sync_ros.core.arrays import Flags, Ints
 from dq_sync_ros.core.assessment import Assessment
+from dq_sync_ros.core.calibration import Calibration
 from dq_sync_ros.core.estimate import Estimate
 from dq_sync_ros.core.frames import WORLD, Frames
+
+_BALLOTS = 3  # of each component, that are counted in one round
+_WELL_SUPPORTED = 3  # where another agreeing edge counts two, and a triangle one
 
 
 def votes_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: int) -> Ints:
@@ -24,7 +28,7 @@ def votes_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: in
 
 
 def elect(
-    assessment: Assessment, frames: Frames, rows: Ints, merge_votes: int, limit: float
+    assessment: Assessment, frames: Frames, rows: Ints, merge_votes: int, calibration: Calibration
 ) -> Ints:
     """Of `rows`, all between components, those to accept next.
 
@@ -43,30 +47,46 @@ def elect(
     votes = measurements.count[rows[leaders]]
     followers: dict[int, Ints] = {}
     order, ends = np.argsort(ballot, kind="stable"), np.cumsum(sizes)
-    for k in np.flatnonzero(sizes > 1):
+    needed = votes_needed(estimate, frames, rows[leaders], merge_votes)
+    counted = (needed > 1) | located[leaders] | _fullest(older[leaders], younger[leaders], sizes)
+    for k in np.flatnonzero(counted & (sizes > 1)):
         entered = order[ends[k] - sizes[k] : ends[k]]
-        group = entered[_best_group(assessment, rows[entered], (source > target)[entered], limit)]
+        group = entered[
+            _best_group(assessment, rows[entered], (source > target)[entered], calibration)
+        ]
         leaders[k], votes[k] = group[0], measurements.count[rows[group]].sum()
         if located[group[0]]:  # one position would leave the rotation open
             followers[group[0]] = group[1:]
 
-    eligible = votes >= votes_needed(estimate, frames, rows[leaders], merge_votes)
+    eligible = (counted | (sizes == 1)) & (votes >= needed)
     leaders, support = leaders[eligible], 2 * (votes[eligible] - 1)
     if len(leaders) > 1:
         support += measurements.odometry[rows[leaders]]
-        support += agreement.triangles(measurements, rows[leaders], estimate.size, limit)
+        support += agreement.triangles(
+            measurements, rows[leaders], estimate.size, calibration.ceiling
+        )
     ranking = np.lexsort((leaders, sizes[eligible], -support))
-    ranked = leaders[ranking[2 * support[ranking] >= support.max(initial=0)]]
+    ranked = leaders[ranking[support[ranking] >= min(support.max(initial=0) / 2, _WELL_SUPPORTED)]]
     winners = ranked[_spanning(older[ranked], younger[ranked])]
     return rows[np.concatenate([winners, *(followers[k] for k in winners if k in followers)])]
 
 
-def _best_group(assessment: Assessment, rows: Ints, flipped: Flags, limit: float) -> Ints:
+def _fullest(first: Ints, second: Ints, sizes: Ints) -> Flags:
+    """Which ballots are among the few fullest of either of their components."""
+    ends, ballots = np.concatenate([first, second]), np.tile(np.arange(len(sizes)), 2)
+    order = np.lexsort((-sizes[ballots], ends))
+    rank = np.arange(len(order)) - np.searchsorted(ends[order], ends[order])
+    return np.isin(np.arange(len(sizes)), ballots[order[rank < _BALLOTS]])
+
+
+def _best_group(
+    assessment: Assessment, rows: Ints, flipped: Flags, calibration: Calibration
+) -> Ints:
     measurements = assessment.estimate.measurements
     test = (
-        agreement.Positions(assessment, rows, limit)
+        agreement.Positions(assessment, rows, calibration)
         if measurements.position_only[rows[0]]
-        else agreement.Corrections(assessment, rows, flipped, limit)
+        else agreement.Corrections(assessment, rows, flipped, calibration)
     )
     return next(agreement.groups(test, measurements.count[rows]))
 

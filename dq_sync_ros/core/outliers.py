@@ -7,25 +7,44 @@ contradict is evicted, and rejected edges that agree with each other may challen
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit
 
-from dq_sync_ros.core import agreement, dqgpm, merging, thresholds
+from dq_sync_ros.core import _kernels, dqgpm, merging, refinement
 from dq_sync_ros.core.arrays import Flags, Ints, where
 from dq_sync_ros.core.assessment import Assessment
-from dq_sync_ros.core.estimate import Estimate
+from dq_sync_ros.core.calibration import Calibration, calibrate, near
+from dq_sync_ros.core.challenges import challenges
+from dq_sync_ros.core.estimate import Estimate, looks_dense
 from dq_sync_ros.core.frames import Frames
 from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.settings import Settings
 
 _ROUNDS = 100
-_TRIALS = 12  # full solves that one review may spend on challenges
+_TRIALS = 12  # challenges that one review may hear in full
 _STRIKES = 2  # evictions after which an edge stays out, so that the search ends
-_SURE = np.log(1e-3)  # the odds of fitting by chance, below which an edge need not wait
-_ROUGHLY = 1e-4  # the tolerance of the refinements along the way
-_NONLINEAR = 0.25  # radians of uncertainty, beyond which only a full solve can judge an edge
-_MOST_SUSPECTS = 60
+_HYSTERESIS = 1.2  # by which an accepted edge may exceed its limit
+_SURE = 5.0  # the log odds of being true, above which an edge need not wait for others
+
+
+class Outcome(NamedTuple):
+    estimate: Estimate
+    calibration: Calibration
+    state: Assessment | None  # None where no edge needed a closer look
+
+    def beats(self, holder: Outcome) -> bool:
+        """Whether chi2 is lower here, when each rejected measurement costs its limit."""
+        ours, theirs, ceiling = self.state, holder.state, holder.calibration.ceiling
+        if ours is None or theirs is None:
+            return theirs is not None
+        gained = (ours.accepted.astype(int) - theirs.accepted) * ours.counts
+        limits = holder.calibration.limits(ours.own, np.minimum(ours.widening, theirs.widening))
+        # On a draw the map stays as it is.
+        margin = 0 if gained.sum() > 0 else 1e-3 * holder.estimate.cost + ceiling / 4
+        return bool(self.estimate.cost - (gained * limits).sum() < holder.estimate.cost - margin)
 
 
 class Search:
@@ -36,125 +55,125 @@ class Search:
         measurements: Measurements,
         frames: Frames,
         settings: Settings,
-        progress: Callable[[str], None] | None = None,
+        progress: Callable[[str], None],
     ) -> None:
         self._measurements, self._frames, self._settings = measurements, frames, settings
-        self._progress = progress or (lambda stage: None)
+        self._progress = progress
         self.trusted = measurements.trusted(slice(measurements.size), settings.trust_odometry)
         self._rows = where(~self.trusted)
-        self._dof = 3 if measurements.planar[: measurements.size].all() else 6
-        self.limit = thresholds.stated(self._dof, settings)
-
-    @property
-    def noise_factor(self) -> float:
-        return self.limit / thresholds.stated(self._dof, self._settings)
 
     def solve(self, accepted: Flags) -> Estimate:
         rows = where(accepted | self.trusted)
         estimate = Estimate.from_cold(self._measurements, rows, len(self._frames), dqgpm.ROUGH)
-        estimate.refine(_ROUGHLY)
+        estimate.refine(refinement.ROUGH)
         return estimate
 
-    def review(self, estimate: Estimate, tried: dict[int, int]) -> Estimate:
-        """An estimate with better verdicts, or the same one.
+    def from_cold(self, tried: dict[int, int]) -> Outcome:
+        """The best verdicts that can be reached with no earlier ones to go by."""
+        dense = self._trim(tried)
+        if dense and dense.calibration.false < 0.3 * len(self._rows):
+            return dense
+        grown = self.review(self.solve(self.trusted), tried)
+        return dense if dense and dense.beats(grown) else grown
 
-        `tried` remembers, by digest, the size of the group in which an edge last lost a challenge.
-        """
-        if len(self._rows) == 0:
-            return estimate
-        state, trials = self._settle(estimate), 0
-        while trials < _TRIALS:
-            for accepted in self._challenges(state, tried):
-                self._progress("reconsidering rejected edges")
-                limit, trials = self.limit, trials + 1
-                rival = self._settle(self.solve(accepted))
-                if self.prefers(rival.estimate, state.estimate):
-                    state = rival
-                    break
-                self.limit = limit
-                if trials == _TRIALS:
-                    break
-            else:
+    def review(self, estimate: Estimate, tried: dict[int, int]) -> Outcome:
+        """The best verdicts that can be reached from an estimate's."""
+        best = self._settle(estimate)
+        best = self._if_noise_is_understated(best) or best
+        rivals = None
+        for _ in range(_TRIALS):
+            assert best.state is not None
+            rivals = rivals or challenges(best.state, best.calibration, self._frames, tried)
+            if (accepted := next(rivals, None)) is None:
                 break
-        return state.estimate
+            self._progress("reconsidering rejected edges")
+            rival = self._settle(self.solve(accepted))
+            if rival.beats(best):
+                best, rivals = rival, None
+        return best
 
-    def prefers(self, rival: Estimate, holder: Estimate) -> bool:
-        """Whether `rival` has the lower chi2, when each rejected measurement costs the limit."""
-        count = self._measurements.count
-        gained = int(count[rival.rows].sum() - count[holder.rows].sum())
-        margin = 1e-3 * holder.cost + self.limit / 4
-        return rival.cost - self.limit * gained < holder.cost - (margin if gained == 0 else 0)
-
-    def _settle(self, estimate: Estimate) -> Assessment:
+    def _settle(self, estimate: Estimate) -> Outcome:
         """Evict, admit and merge, until no single edge would change sides."""
-        strikes = np.zeros(len(self._rows), int)
+        strikes, calm = np.zeros(len(self._rows), int), 0
         for _ in range(_ROUNDS):
-            state = Assessment(estimate, self._rows, self._dof)
-            self.limit = thresholds.calibrated(state, self._settings)
+            state = Assessment(estimate, self._rows)
+            calibration = calibrate(state, self._settings.rejection_scale)
             self._progress(f"judging edges, {np.count_nonzero(state.accepted)} accepted")
-            accepted = estimate.accepted()
+            excess = state.statistic / calibration.limits(state.own, state.widening)
             # A false edge strains its true neighbours too, but less than itself.
-            worst = state.statistic[state.accepted].max(initial=0)
-            evicted = state.accepted & (state.statistic > max(1.2 * self.limit, worst / 4))
-            accepted[self._rows[evicted]] = False
+            worst = excess[state.accepted].max(initial=0)
+            evicted = state.accepted & (excess >= max(_HYSTERESIS, worst / 4))
             strikes += evicted
-            if worst < 4 * self.limit:
-                accepted[self._admissions(state, ~state.accepted & (strikes < _STRIKES))] = True
-            if np.array_equal(accepted[self._rows], state.accepted):
+            accepted = estimate.accepted()
+            accepted[self._rows[evicted]] = False
+            if worst < 4:
+                allowed = ~state.accepted & (strikes < _STRIKES)
+                accepted[_best_first(state, calibration, allowed & (excess < 1))] = True
+                accepted[self._merges(state, calibration, allowed & state.apart)] = True
+            changed = accepted[self._rows] != state.accepted
+            immaterial = state.narrow & (excess > 0.25) & (excess < 2)
+            calm = calm + 1 if immaterial[changed].all() else 0
+            if not changed.any() or calm > 2:
                 break
             estimate = self.solve(accepted)
-        return state
+        return Outcome(state.estimate, calibration, state)
 
-    def _admissions(self, state: Assessment, allowed: Flags) -> Ints:
-        fitting = np.flatnonzero(allowed & (state.statistic < self.limit))
-        chance = state.chance(fitting)
-        sure = self._rows[fitting[chance < _SURE]]
-        if len(sure) > len(fitting) // 2 and len(sure) > 10:
-            return self._rows[fitting[chance < max(_SURE, np.median(chance) + 8)]]
-        apart = self._rows[allowed & state.apart]
-        if len(sure) == 0 and len(fitting):
-            sure = self._rows[fitting[chance <= max(chance.min() + 3, np.quantile(chance, 0.1))]]
-        if len(apart):
-            votes = self._settings.merge_votes
-            return np.union1d(sure, merging.elect(state, self._frames, apart, votes, self.limit))
-        return sure
+    def _merges(self, state: Assessment, calibration: Calibration, apart: Flags) -> Ints:
+        if not apart.any():
+            return self._rows[:0]
+        votes = self._settings.merge_votes
+        return merging.elect(state, self._frames, self._rows[apart], votes, calibration)
 
-    def _challenges(self, state: Assessment, tried: dict[int, int]) -> Iterator[Flags]:
-        """Sets of measurements to start over from, each led by a rejected one."""
-        measurements = self._measurements
-        for group, nonlinear in self._dissenters(state):
-            votes = int(measurements.count[group].sum())
-            digests = measurements.digest[group].tolist()
-            if votes <= 1.2 * max(tried.get(digest, 0) for digest in digests):
-                continue
-            tried.update(dict.fromkeys(digests, votes))
-            suspects = self._rows[:0]
-            if votes > 1:  # to win, it must displace fewer than itself
-                strain = state.strain(group[0])
-                most = np.argsort(-strain)[: min(2 * votes + 2, _MOST_SUSPECTS)]
-                suspects = self._rows[most[strain[most] > 0]]
-            if nonlinear or state.posterior.cost_of_adding(group[0], suspects) < 3 * self.limit:
-                accepted = state.estimate.accepted()
-                accepted[suspects] = False
-                accepted[group if measurements.position_only[group[0]] else group[0]] = True
-                yield accepted
+    def _trim(self, tried: dict[int, int]) -> Outcome | None:
+        """For a dense graph, start from all edges: each is outnumbered, so none can hide."""
+        measurements, settings = self._measurements, self._settings
+        everything, frames = measurements.alive(), len(self._frames)
+        if settings.merge_votes > 1 or len(everything) < 4 * frames:
+            return None
+        if measurements.position_only[everything].any():
+            return None
+        if not looks_dense(measurements, everything, frames):
+            return None
+        calibration = Calibration(measurements.dof, settings.rejection_scale)
+        accepted = np.ones(measurements.size, bool)
+        for _ in range(_ROUNDS):
+            estimate = self.solve(accepted)
+            chi2 = _kernels.chi2(measurements, self._rows, estimate.poses)
+            inside = accepted[self._rows]
+            gross = (
+                inside & (chi2 > 4 * calibration.ceiling) & (chi2 > 10 * np.median(chi2[inside]))
+            )
+            if not gross.any():
+                break
+            accepted[self._rows[gross]] = False
+        if accepted.all() and chi2.max() < 2 * calibration.ceiling:
+            return Outcome(estimate, calibration, None)
+        return self.review(estimate, tried)
 
-    def _dissenters(self, state: Assessment) -> Iterator[tuple[Ints, bool]]:
-        """Groups of rejected edges that agree, and lone ones that linearisation may wrong."""
-        measurements, rejected = self._measurements, self._rows[~state.accepted & ~state.apart]
-        located = measurements.position_only[rejected]
-        if len(rows := rejected[~located]):
-            flipped = self._frames.backwards(measurements.source[rows], measurements.target[rows])
-            test = agreement.Corrections(state, rows, flipped, self.limit)
-            nonlinear = test.turn_spread() > _NONLINEAR
-            for group in agreement.groups(test, measurements.count[rows]):
-                if measurements.count[rows[group]].sum() > 1 or nonlinear[group[0]]:
-                    yield rows[group], bool(nonlinear[group[0]])
-        if len(rows := rejected[located]):
-            frames = measurements.target[rows]
-            turns = state.twists(frames, state.estimate.poses[frames])[:, 3:]
-            nonlinear = np.sqrt((turns**2).mean(axis=2).sum(axis=1)) > _NONLINEAR
-            positions = agreement.Positions(state, rows, self.limit)
-            for group in agreement.groups(positions, measurements.count[rows]):
-                if len(group) > 1 or nonlinear[group[0]]:
-                    yield rows[group], bool(nonlinear[group[0]])
+    def _if_noise_is_understated(self, outcome: Outcome) -> Outcome | None:
+        """Start again from all edges, if nearly all were rejected and yet they fit each other.
+
+        It takes many closures to tell: a few false ones can always be made to fit.
+        """
+        measurements, frames = self._measurements, len(self._frames)
+        if outcome.calibration.false < max(frames / 2, 20 * outcome.calibration.others, 25):
+            return None
+        everything = Estimate.from_cold(measurements, measurements.alive(), frames, dqgpm.ROUGH)
+        if near(everything, self._rows).mean() < 0.8:
+            return None
+        everything.refine(refinement.ROUGH)
+        return self._settle(everything)
+
+
+def _best_first(state: Assessment, calibration: Calibration, fitting: Flags) -> Ints:
+    """Of the edges that fit, all that are sure, or failing that the best few."""
+    if not fitting.any():
+        return state.rows[:0]
+    spread = state.own[fitting] + state.widening[fitting]
+    odds = calibration.evidence(state.statistic[fitting], spread) - calibration.log_odds
+    order = np.argsort(-odds, kind="stable")
+    safe = int(np.searchsorted(np.cumsum(expit(-odds[order])), 0.1))  # false ones to be expected
+    good = np.count_nonzero(odds >= min(_SURE, odds.max() - 2, np.quantile(odds, 0.9)))
+    best = order[: max(safe, int(good))]
+    # False edges need not be as scattered as the model has them, so stragglers wait a round.
+    return state.rows[fitting][best[odds[best] >= np.median(odds[best]) - _SURE]]

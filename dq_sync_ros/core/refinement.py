@@ -1,7 +1,7 @@
 """Refinement: minimise the sum of r' W r with each edge's full information.
 
 It is Gauss-Newton, but a factorisation costs as much as ten gradients. So each factor serves for
-as long as it makes good progress, as the seed of a limited-memory BFGS step, which also picks up
+as long as it makes good progress, as the seed of limited-memory BFGS steps, which also pick up
 the curvature that Gauss-Newton leaves out under heavy noise.
 """
 
@@ -17,9 +17,19 @@ from dq_sync_ros.core.arrays import Floats, Ints, inner
 from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.sparse import Ordering, Pattern, System
 
-TOLERANCE = 1e-9  # of the cost, that a further step may promise
-NEGLIGIBLE = 1e-18  # a cost that rounding explains
+_NEGLIGIBLE = 1e-18  # a cost that rounding explains
+_FLAT = 1e-7  # a share of the cost that rounding may hide, far from the origin
 _MEMORY = 8
+
+
+class Effort(NamedTuple):
+    tolerance: float  # the share of the cost that a further step may promise
+    steps: int
+
+
+ROUGH = Effort(1e-4, 30)  # enough to judge edges by
+ONLINE = Effort(1e-9, 100)
+FINAL = Effort(1e-12, 500)
 
 
 class Point(NamedTuple):
@@ -32,29 +42,33 @@ class Problem:
     """The least-squares problem of a set of measurements."""
 
     def __init__(
-        self, measurements: Measurements, rows: Ints, ordering: Ordering, frames: int, dof: int
+        self, measurements: Measurements, rows: Ints, ordering: Ordering, poses: Floats, dof: int
     ) -> None:
         self.measurements, self.rows, self.dof = measurements, rows, dof
+        self.coupled = ordering.coupled
         ends = measurements.source[rows], measurements.target[rows]
-        self.system = System(Pattern(*ends, ordering, frames), dof)
+        self.system = System(Pattern(*ends, ordering, len(poses)), dof)
         self._factorized: tuple[Floats, float, float] | None = None
+        # The rotations that position priors leave open: a frame, and axes in that frame.
+        self.loose = [
+            (fit.root, se3.rotate(se3.conjugate_quaternion(poses[fit.root, 3:]), fit.loose))
+            for fit in georeference.fit_components(measurements, rows, poses, dof == 3)
+            if len(fit.loose)
+        ]
 
     def at(self, poses: Floats) -> Point:
         return Point(poses, *_kernels.gradient(self.measurements, self.rows, poses, self.dof))
 
     def factorize(self, poses: Floats, damping: float = 0.0, hold: float = 1e12) -> None:
-        """Factorise J' W J. A rotation that position priors leave open is given `hold`."""
-        system, dof, last = self.system, self.dof, self._factorized
+        """Factorise J' W J. Each loose rotation is given the information `hold`."""
+        system, last = self.system, self._factorized
         if last and last[1:] == (damping, hold) and np.array_equal(last[0], poses):
             return
         self._factorized = None
-        values = _kernels.hessian(system.pattern, self.measurements, self.rows, poses, dof)
-        for fit in georeference.fit_components(self.measurements, self.rows, poses, dof == 3):
-            axes = se3.rotate(se3.conjugate_quaternion(poses[fit.root, 3:]), fit.loose)
-            turns = 1 if dof == 3 else 3
-            values[system.block(fit.root)[-turns:, -turns:]] += (
-                hold * (axes.T @ axes)[-turns:, -turns:]
-            )
+        values = _kernels.hessian(system.pattern, self.measurements, self.rows, poses, self.dof)
+        turns = slice(-1 if self.dof == 3 else -3, None)
+        for frame, axes in self.loose:
+            values[system.block(frame)[turns, turns]] += hold * (axes.T @ axes)[turns, turns]
         system.factorize(values, damping)
         self._factorized = poses.copy(), damping, hold
 
@@ -62,74 +76,76 @@ class Problem:
         return self.system.solve(right[None])[0]
 
 
-def minimize(problem: Problem, poses: Floats, tolerance: float, steps: int) -> tuple[Point, bool]:
+class _QuasiNewton:
+    """Steps from one factor, corrected by what the steps taken with it have shown."""
+
+    def __init__(self, problem: Problem, poses: Floats, damping: float) -> None:
+        problem.factorize(poses, damping)
+        self._problem = problem
+        self._history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
+        self._promises: list[float] = []
+
+    @property
+    def fresh(self) -> bool:
+        return not self._promises
+
+    @property
+    def worn(self) -> bool:
+        """Whether two steps have failed to gain a factor of ten."""
+        promises = self._promises
+        return self._problem.coupled and len(promises) > 2 and promises[-1] > promises[-3] / 10
+
+    def step(self, gradient: Floats) -> Floats:
+        step, shares = -gradient, []
+        for moved, change, curvature in reversed(self._history):
+            shares.append(inner(moved, step) / curvature)
+            step -= shares[-1] * change
+        step = self._problem.solve(step)
+        for moved, change, curvature in self._history:
+            step += (shares.pop() - inner(change, step) / curvature) * moved
+        return step
+
+    def learn(self, moved: Floats, change: Floats, promise: float) -> None:
+        self._promises.append(promise)
+        if (curvature := inner(moved, change)) > 0:
+            self._history.append((moved, change, curvature))
+
+
+def minimize(problem: Problem, poses: Floats, effort: Effort) -> tuple[Point, bool]:
     """The best point found, never worse than `poses`, and whether it is a minimum."""
-    point = problem.at(poses)
-    history: deque[tuple[Floats, Floats, float]] = deque(maxlen=_MEMORY)
-    promises: list[float] = []
-    damping, age = 0.0, -1  # age: steps taken with the present factor
-    for _ in range(steps):
-        if point.cost <= NEGLIGIBLE:
+    point, model, damping = problem.at(poses), None, 0.0
+    for _ in range(effort.steps):
+        if point.cost <= _NEGLIGIBLE:
             return point, True
-        if age < 0:
-            problem.factorize(point.poses, damping)
-            history.clear()
-            age, promises = 0, []
-        step = _step(problem, point.gradient, history)
+        model = model or _QuasiNewton(problem, point.poses, damping)
+        step = model.step(point.gradient)
         promise = -inner(step, point.gradient)
-        if promise <= tolerance * point.cost + NEGLIGIBLE:
+        if promise <= effort.tolerance * point.cost + _NEGLIGIBLE:
             if damping == 0:
                 return point, True
-            damping, age = 0.0, -1
+            model, damping = None, 0.0
             continue
-        promises.append(promise)
 
-        better, length = _search(problem, point, step, promise, 1 if age else 4)
-        if better is None:
-            if age == 0:
-                if damping > 1:
-                    return point, True
-                damping = max(100 * damping, 1e-8)
-            age = -1
+        better, length = _search(problem, point, step, promise, tries=4 if model.fresh else 1)
+        if better is None:  # try a new factor, and if it was new, a damped one
+            if promise <= _FLAT * point.cost or damping > 1:
+                return point, True
+            model, damping = None, max(100 * damping, 1e-8) if model.fresh else damping
             continue
-        change = better.gradient - point.gradient
-        curvature = length * inner(step, change)
-        if curvature > 0:
-            history.append((length * step, change, curvature))
-        point, age = better, age + 1
-        slow = (
-            age >= 3
-            and promises[-1] > 0.1 * promises[-3]
-            and problem.system.pattern.ordering.coupled
-        )
-        if slow or length < 1:
-            age = -1
-            if length == 1:
-                damping = damping / 100 if damping > 1e-9 else 0.0
+        model.learn(length * step, better.gradient - point.gradient, promise)
+        point = better
+        if length < 1:
+            model = None
+        elif model.worn:
+            model, damping = None, damping / 100 if damping > 1e-9 else 0.0
     return point, False
-
-
-def _step(
-    problem: Problem, gradient: Floats, history: deque[tuple[Floats, Floats, float]]
-) -> Floats:
-    """The two-loop recursion, around a solve with the factor."""
-    step, shares = -gradient, []
-    for moved, change, curvature in reversed(history):
-        shares.append(inner(moved, step) / curvature)
-        step -= shares[-1] * change
-    step = problem.solve(step)
-    for moved, change, curvature in history:
-        step += (shares.pop() - inner(change, step) / curvature) * moved
-    return step
 
 
 def _search(
     problem: Problem, point: Point, step: Floats, promise: float, tries: int
 ) -> tuple[Point | None, float]:
-    length = 1.0
-    for _ in range(tries):
+    for length in 3.0 ** -np.arange(tries):
         trial = problem.at(_kernels.retract(point.poses, step, length))
         if trial.cost < point.cost - 1e-4 * length * promise:
             return trial, length
-        length /= 3
     return None, 0.0

@@ -8,12 +8,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels, dqgpm, fusion, gate, georeference, merging, thresholds
+from dq_sync_ros.core import _kernels, dqgpm, fusion, gate, georeference, merging, refinement
 from dq_sync_ros.core.arrays import Flags, Ints
+from dq_sync_ros.core.calibration import Calibration
 from dq_sync_ros.core.estimate import Estimate
 from dq_sync_ros.core.frames import Frames
 from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.outliers import Search
+from dq_sync_ros.core.outliers import Outcome, Search
 from dq_sync_ros.core.settings import Settings
 
 Progress = Callable[[str], None]
@@ -22,6 +23,10 @@ _NOTICEABLE = 1e-9  # chi2
 # The rotation error of a closure, beyond which the estimate may give it the wrong sign.
 _SIGN_IN_DOUBT = 1.0
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
+
+
+def silent(stage: str) -> None:
+    """The progress callback of those who have none."""
 
 
 class Solver:
@@ -35,7 +40,7 @@ class Solver:
         self._rejudge = False  # and so do its verdicts
         self._recheck = False  # a cold start may find a better minimum
         self._unfused = 0  # closures since the last look for crowded pairs
-        self._noise_factor = 1.0  # as the last search calibrated it
+        self._calibrated: Calibration | None = None  # by the last search
         self._unreviewed = False  # verdicts may have changed since the last search
         self._doubted = False  # and there is reason to think so
         self._rejections = 0  # by the gate, since the last search from cold
@@ -107,15 +112,16 @@ class Solver:
         self._start_over(self.estimate.accepted(), progress)
         if self.settings.refinement:
             progress("refining")
-            self.estimate.refine()
+            self.estimate.refine(refinement.FINAL)
 
     @property
     def _effort(self) -> dqgpm.Effort:
         return dqgpm.ROUGH if self.settings.refinement else dqgpm.EXACT
 
-    def _limit(self, rows: Ints) -> float:
-        dof = 3 if self.measurements.planar[rows].all() else 6
-        return thresholds.stated(dof, self.settings) * self._noise_factor
+    def _calibration(self) -> Calibration:
+        if self._calibrated and self._calibrated.dof == self.measurements.dof:
+            return self._calibrated
+        return Calibration(self.measurements.dof, self.settings.rejection_scale)
 
     def _from_cold(self, rows: Ints) -> Estimate:
         return Estimate.from_cold(self.measurements, rows, len(self.frames), self._effort)
@@ -159,8 +165,8 @@ class Solver:
 
     def _screen(self, rows: Ints, provisional: bool) -> Flags | None:
         """Which new closures pass. None if a failure may be another edge's fault."""
-        limit = self._limit(rows)
-        verdicts = gate.screen(self.estimate, rows, limit)
+        calibration = self._calibration()
+        verdicts = gate.screen(self.estimate, rows, calibration)
         if verdicts is None:
             return None
         rejected = rows[~verdicts.passed]
@@ -172,7 +178,8 @@ class Solver:
                 return None
             self._rejections += len(rejected)
             self._doubted |= self._second_opinion_due() or any(
-                gate.echoes(self.estimate, self.frames, row, limit) for row in rejected
+                gate.echoes(self.estimate, self.frames, row, calibration.ceiling)
+                for row in rejected
             )
         self._doubted |= verdicts.close_call
         left_out = self.measurements.size - self.estimate.matrix.size - len(rows) + len(rejected)
@@ -182,15 +189,17 @@ class Solver:
     def _second_opinion_due(self) -> bool:
         return self._rejections > self._rejected_then / 3
 
-    def _start_over(self, accepted: Flags, progress: Progress = lambda stage: None) -> None:
+    def _start_over(self, accepted: Flags, progress: Progress = silent) -> None:
         """A new estimate from cold, with verdicts revised from `accepted`."""
         self._stale = True
         progress("initialising")
-        if self.settings.robust:
-            search = Search(self.measurements, self.frames, self.settings, progress)
-            if self._rejudge:
-                accepted, self._tried = search.trusted, {}
-            self._adopt(search, search.review(search.solve(accepted), self._tried), self._rejudge)
+        search = Search(self.measurements, self.frames, self.settings, progress)
+        if self.settings.robust and not search.trusted.all():
+            if self._rejudge or np.count_nonzero(accepted & ~search.trusted) == 0:
+                self._tried = {}
+                self._adopt(search.from_cold(self._tried), from_cold=True)
+            else:
+                self._adopt(search.review(search.solve(accepted), self._tried), from_cold=False)
         else:
             estimate = self._from_cold(self.measurements.alive())
             # Poses that were refined must not fall back to DQGPM's own answer.
@@ -201,27 +210,24 @@ class Solver:
         self.pending = []
 
     def _review(self) -> None:
-        search = Search(self.measurements, self.frames, self.settings)
+        search = Search(self.measurements, self.frames, self.settings, silent)
         start = (
             self.estimate if self.settings.refinement else search.solve(self.estimate.accepted())
         )
         best = search.review(start, self._tried)
         from_cold = self._second_opinion_due()
         if from_cold:  # the order of arrival may have led the verdicts astray
-            limit = search.limit
-            rival = search.review(search.solve(search.trusted), dict(self._tried))
-            if search.prefers(rival, best):
-                best = rival
-            else:
-                search.limit = limit
-        self._adopt(search, best, from_cold)
+            rival = search.from_cold(dict(self._tried))
+            best = rival if rival.beats(best) else best
+        self._adopt(best, from_cold)
 
-    def _adopt(self, search: Search, estimate: Estimate, from_cold: bool) -> None:
+    def _adopt(self, outcome: Outcome, from_cold: bool) -> None:
+        estimate = outcome.estimate
         if self.settings.refinement:
             estimate.refine()
         else:
             estimate = self._from_cold(estimate.rows)
-        self.estimate, self._noise_factor = estimate, search.noise_factor
+        self.estimate, self._calibrated = estimate, outcome.calibration
         self._doubted = self._unreviewed = False
         if from_cold:
             self._rejections, self._rejected_then = 0, self.measurements.size - len(estimate.rows)
@@ -247,7 +253,7 @@ class Solver:
         believed = self.estimate.accepted()[rows] | (not settings.robust)
         believed |= measurements.trusted(rows, settings.trust_odometry)
         others = rows[~believed]
-        for group in list(fusion.clusters(measurements, others, self._limit(rows))):
+        for group in list(fusion.clusters(measurements, others, self._calibration().ceiling)):
             fusion.fuse(measurements, group)
         # What was rejected and agrees with nothing else cannot be fused, nor kept for ever.
         judged = others < min((new[0] for new in self.pending), default=math.inf)

@@ -17,7 +17,7 @@ from dq_sync_ros.core.frames import WORLD
 from dq_sync_ros.core.measurements import Batch
 from dq_sync_ros.core.results import Edges, Snapshot, Summary
 from dq_sync_ros.core.settings import Settings
-from dq_sync_ros.core.solver import Solver
+from dq_sync_ros.core.solver import Solver, silent
 from dq_sync_ros.errors import InputError, SolveError
 
 Name = str | int
@@ -173,7 +173,7 @@ class Synchronizer:
 
     def solve(self, progress: Callable[[str], None] | None = None) -> None:
         """Solve from the measurements alone. `progress` is told of each stage."""
-        self._run(self._solver.solve, progress or (lambda stage: None))
+        self._run(self._solver.solve, progress or silent)
 
     def __contains__(self, frame: Name) -> bool:
         return str(frame).lstrip("/") in self._solver.frames.index
@@ -263,7 +263,8 @@ class Synchronizer:
 
     def _run(self, work: Callable[..., Any], *arguments: Any) -> Any:
         try:
-            return work(*arguments)
+            with np.errstate(all="ignore"):  # results are checked before they are kept
+                return work(*arguments)
         except (MemoryError, np.linalg.LinAlgError) as error:
             raise SolveError(f"the solve failed ({error}); the last good poses stand") from error
 

@@ -1,0 +1,168 @@
+import numpy as np
+import pytest
+from synthetic import LEVEL, distance, laps, measure, poses_of, random_poses, scattered, step
+
+from dq_sync_ros import Synchronizer
+from dq_sync_ros.core import se3
+
+
+def with_false(graph, count, seed, planar=False):
+    """The graph with random false closures, in order of making, and which edges are true."""
+    rng = np.random.default_rng(seed)
+    pairs = np.sort(rng.integers(len(graph.names), size=(3 * count, 2)))
+    pairs = pairs[pairs[:, 1] - pairs[:, 0] > 1][:count]
+    false = random_poses(rng, count, 2.0)
+    pairs = np.vstack([graph.pairs, pairs])
+    poses = np.vstack([graph.poses, se3.flatten(false) if planar else false])
+    order = np.argsort(pairs[:, 1], kind="stable")
+    return graph._replace(pairs=pairs[order], poses=poses[order]), order < len(graph.pairs)
+
+
+def relative(graph, i, j, error=(0, 0, 0, 0, 0, 0)):
+    z = se3.compose(se3.between(graph.truth[i], graph.truth[j]), se3.exp(error))
+    return graph.names[i], graph.names[j], z[:3], z[3:], graph.information
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("refinement", [False, True])
+def test_with_two_false_closures_for_each_true_one_the_map_is_the_clean_one(
+    planar, online, refinement
+):
+    clean = laps(0, planar=planar)
+    graph, true = with_false(clean, 54, 0, planar)
+    sync = Synchronizer(refinement=refinement)
+    if online:
+        for edge in graph.edges():
+            sync.add_edge(*edge)
+            step(sync)
+        sync.refine()
+    else:
+        graph.add_to(sync).solve()
+    edges, wanted = sync.edges(), clean.solved(robust=False, refinement=refinement)
+    assert edges.accepted.tolist() == true.tolist()
+    assert edges.chi2[~true].min() > edges.chi2[true].max()
+    assert distance(poses_of(sync, graph.names), poses_of(wanted, graph.names)) < 1e-4
+    assert sync.summary().rejected == 54
+
+
+def test_an_obviously_false_closure_moves_nothing_even_for_one_update():
+    graph = laps(1)
+    sync = graph.solved()
+    before = poses_of(sync, graph.names)
+    sync.add_edge("r1/10", "r1/70", (0, 0, 0), LEVEL, graph.information)
+    assert np.array_equal(poses_of(sync, graph.names), before)
+    sync.update()
+    assert np.array_equal(poses_of(sync, graph.names), before)
+    assert sync.summary().rejected == 1
+
+
+def test_a_false_closure_that_comes_before_its_odometry_does_not_place_the_frame():
+    graph = laps(2, 30)
+    for pause in (lambda: None, lambda: sync.update()):
+        sync = graph.add_to(Synchronizer(), slice(-1))
+        sync.add_edge("r1/5", "r1/29", (0, 0, 0), LEVEL, graph.information)
+        pause()
+        graph.add_to(sync, slice(-1, None)).update()
+        assert distance(poses_of(sync, graph.names), graph.truth) < 1
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_true_closure_after_a_long_drift_is_accepted_at_once(seed):
+    graph = laps(seed, 1001, lap=1000, every=1000, turn=0.01)
+    sync = graph.add_to(Synchronizer(), slice(-1))
+    drift = np.linalg.norm(sync.pose("r1/1000")[0] - graph.truth[-1, :3])
+    assert drift > 10
+    graph.add_to(sync, slice(-1, None)).update()
+    assert np.linalg.norm(sync.pose("r1/1000")[0] - graph.truth[-1, :3]) < drift / 50
+
+
+def test_a_false_closure_that_blocks_true_ones_is_thrown_out_and_they_come_back():
+    graph = laps(3, 400, lap=300, every=1000, turn=0.003)
+    sync = graph.add_to(Synchronizer())
+    sync.add_edge(*relative(graph, 0, 300, (3, 3, 0, 0, 0, 0.03)))
+    step(sync)
+    sync.add_edge(*relative(graph, 2, 302))
+    step(sync)
+    assert sync.edges().accepted[-2:].tolist() == [True, False]
+    sync.add_edge(*relative(graph, 4, 304))
+    step(sync)
+    assert sync.edges().accepted[-3:].tolist() == [False, True, True]
+
+
+def two_robots(seed):
+    one, two = laps(seed, 60), laps(seed + 1, 60, robot="r2")
+    start = se3.exp([5, 3, 0, 0, 0, 2])
+    both = one._replace(
+        names=one.names + two.names, truth=np.vstack([one.truth, se3.compose(start, two.truth)])
+    )
+    return both, lambda **options: two.add_to(one.add_to(Synchronizer(**options)))
+
+
+@pytest.mark.parametrize("false", [1, 3])
+def test_a_false_first_meeting_is_outvoted_and_the_robot_moves(false):
+    both, make = two_robots(4)
+    sync = make()
+    for k in range(false):
+        z = se3.between(both.truth[k], both.truth[20 + k])
+        sync.add_edge(f"r1/{k}", f"r2/{20 + k}", z[:3], z[3:], both.information)
+        step(sync)
+    for k in range(false + 1):
+        assert distance(poses_of(sync, both.names), both.truth) > 3
+        ends = (10 + 12 * k, 110 - 9 * k)
+        sync.add_edge(*relative(both, *ends[:: (-1) ** k]))
+        step(sync)
+    assert distance(poses_of(sync, both.names), both.truth) < 1
+    assert sync.summary().rejected == false
+
+
+def test_robots_can_be_made_to_wait_for_agreeing_edges():
+    both, make = two_robots(6)
+    sync = make(merge_votes=3)
+    sync.add_edge("r1/1", "tag", (1, 0, 0), LEVEL)
+    sync.add_edge("r1/1", "r2/1", (1, 0, 0), LEVEL, both.information)
+    for k in range(3):
+        step(sync)
+        assert (sync.summary().components, sync.summary().waiting) == (2, k + 1)
+        sync.add_edge(*relative(both, 10 * k, 70 + 5 * k))
+    step(sync)
+    assert (sync.summary().components, sync.summary().rejected) == (1, 1)
+    assert distance(poses_of(sync, both.names), both.truth) < 1
+
+
+def test_odometry_is_trusted_unless_a_setting_lifts_that():
+    graph = laps(7, every=1)
+    broken = np.flatnonzero((graph.pairs == (59, 60)).all(axis=1))
+    graph.poses[broken, 0] += 5
+    assert graph.solved().edges().accepted[broken].all()
+    assert np.flatnonzero(~graph.solved(trust_odometry=False).edges().accepted) == broken
+
+
+def test_a_scan_set_needs_no_trusted_edge():
+    graph, true = with_false(scattered(8, shift=0.02, turn=0.02), 100, 8)
+    assert graph.solved().edges().accepted.tolist() == true.tolist()
+
+
+@pytest.mark.parametrize("overconfidence", [30, 1e4])
+def test_noise_that_is_understated_does_not_get_true_closures_rejected(overconfidence):
+    clean = laps(9, 200, every=1)
+    graph, true = with_false(clean._replace(information=clean.information * overconfidence), 20, 9)
+    assert graph.solved().edges().accepted.tolist() == true.tolist()
+
+
+def test_exact_data_does_not_make_ordinary_noise_suspect():
+    noisy = laps(10, every=1)
+    exact = measure(noisy.names, noisy.truth, noisy.pairs, np.random.default_rng(0), 1e-12, 1e-12)
+    sync = exact._replace(information=noisy.information).solved()
+    sync.add_edge(*relative(noisy, 5, 85, (0.05, 0, 0, 0, 0, 0.01)))
+    sync.refine()
+    assert sync.summary().rejected == 0
+
+
+def test_rejection_can_be_switched_while_it_runs():
+    graph, true = with_false(laps(11), 5, 11)
+    sync = graph.solved(robust=False)
+    assert sync.edges().accepted.all()
+    sync.configure(robust=True)
+    sync.update()
+    assert sync.edges().accepted.tolist() == true.tolist()
