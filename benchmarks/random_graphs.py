@@ -39,7 +39,7 @@ class Problem:
 
 
 def random_motions(rng: np.random.Generator, xyz: Floats, angles: Floats) -> Floats:
-    """(k, 7) poses that turn by the angles about random axes, with the sign that the angle gives."""
+    """(k, 7) poses that turn by the angles about random axes."""
     axes = rng.normal(size=xyz.shape)
     axes /= np.linalg.norm(axes, axis=1, keepdims=True)
     return np.column_stack([xyz, axes * np.sin(angles / 2)[:, None], np.cos(angles / 2)])
