@@ -20,6 +20,7 @@ _ERRORS = {"error_r": ERROR_R, "error_t": ERROR_T}
 _MARKERS = dict(zip(METHODS, "ox^sv", strict=True))
 _STEPS = 10
 _ROUGH_STEPS = 3  # of Algorithm 1, so that Algorithm 2 has an error to contract
+_PATIENCE = 4.0  # seconds; a method that takes longer is not tried on the next size
 _SIZES = (100, 200, 500, 1000, 2000, 5000)
 
 
@@ -69,12 +70,21 @@ def heavy_tails(run: Run) -> None:
     plots.save(figure, run.plots / "paper-heavy-tails.png")
 
 
+def _seconds(run: Run, sizes: list[int]) -> dict[str, Floats]:
+    """Median CPU times, or NaN from the size on at which a method would take minutes."""
+    seconds, running = {name: np.full(len(sizes), np.nan) for name in METHODS}, dict(METHODS)
+    for column, n in enumerate(sizes):
+        few = replace(run, trials=min(run.trials, max(1, 1000 // n)))
+        for name, found in measure(problems(few, 0.1, _BASE, n), running).items():
+            seconds[name][column] = np.median(found[:, SECONDS])
+            if seconds[name][column] > _PATIENCE:
+                del running[name]
+    return seconds
+
+
 def scaling(run: Run) -> None:
     sizes = [n for n in _SIZES if n <= run.largest]
-    repeats = [replace(run, trials=min(run.trials, max(1, 3000 // n))) for n in sizes]
-    cells = [measure(problems(few, 0.1, _BASE, n)) for few, n in zip(repeats, sizes, strict=True)]
-    seconds = {k: np.array([np.median(cell[k][:, SECONDS]) for cell in cells]) for k in METHODS}
-    figure = plots.new_figure(6.5, 4.2)
+    seconds, figure = _seconds(run, sizes), plots.new_figure(6.5, 4.2)
     axes = figure.subplots()
     for method, marker in _MARKERS.items():
         ratios = seconds[method] / seconds["EIG"][0]
@@ -82,8 +92,9 @@ def scaling(run: Run) -> None:
     axes.set(xlabel="n", ylabel=f"CPU time over EIG's at n = {sizes[0]}")
     axes.legend(frameon=False)
     plots.save(figure, run.plots / "paper-time.png")
-    columns = [f"n = {n:,}" for n in sizes]
     rows = {
-        k: [f"{r:.1f}" for r in row / seconds["EIG"]] for k, row in seconds.items() if k != "EIG"
+        name: ["not run" if np.isnan(ratio) else f"{ratio:.1f}" for ratio in row / seconds["EIG"]]
+        for name, row in seconds.items()
+        if name != "EIG"
     }
-    tables.show("Time over EIG's", columns, rows)
+    tables.show("Time over EIG's", [f"n = {n:,}" for n in sizes], rows)

@@ -50,7 +50,7 @@ def read(source: Source, options: Options) -> PoseGraph:
     builder, table = Builder(source), np.array(values).reshape(-1, len(_NUMBERS))
     builder.refuse(lines, table[:, 7:].min(axis=1) < 0, "kappa and tau cannot be negative")
     # dpgo's cost is tau |t|^2 + kappa |R - R'|^2, and |R - R'|^2 is twice the squared angle.
-    kappa, tau = table[:, 7, None, None], table[:, 8, None, None]
+    kappa, tau = np.minimum(table[:, 7:], 1e300).T[:, :, None, None]  # to be refused, not overflow
     information = tau * np.diag([1, 1, 1, 0, 0, 0]) + kappa * np.diag([0, 0, 0, 2, 2, 2])
     builder.add_edges(lines, sources, targets, table[:, :7], information, trusted=trusted)
     return builder.build()

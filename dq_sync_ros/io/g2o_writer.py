@@ -9,7 +9,7 @@ from itertools import chain
 import numpy as np
 
 from dq_sync_ros import Edges, Snapshot
-from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.io import conventions, names
 from dq_sync_ros.io.output import PathLike, digits, write_lines
 
@@ -28,17 +28,21 @@ def write_g2o(
 ) -> None:
     """Write poses, edges and priors. Those that are not accepted become comments.
 
-    `planar` gives 2D lines. `ids` and `fixed` are those of the PoseGraph that was read, if any.
+    `planar` gives 2D lines, unless a position prior has an offset, which they cannot hold.
+    `ids` and `fixed` are those of the PoseGraph that was read, if any.
     Frames with no id get one, and a comment from which `read_graph` restores their name.
     """
     scale = conventions.information_scale(information)
+    planar = planar and not edges.offset[:, :2].any()
     keys = names.assign_ids(snapshot.frames, ids or {})
     held = {snapshot.index(frame) for frame in fixed}
+    # GTSAM's 2D reader silently stops at a comment or FIX, so all that it can use comes first.
+    order = np.lexsort((edges.source < 0, ~edges.accepted))
     lines = chain(
-        _legend(snapshot, keys),
         _vertices(snapshot, keys, planar),
+        _measurements(edges, order, keys, held, None if planar else scale),
         (f"FIX {keys[frame]}" for frame in sorted(held)),
-        _measurements(edges, keys, held, None if planar else scale),
+        _legend(snapshot, keys),
     )
     write_lines(path, lines)
 
@@ -60,11 +64,11 @@ def _vertices(snapshot: Snapshot, keys: list[int], planar: bool) -> Iterator[str
 
 
 def _measurements(
-    edges: Edges, keys: list[int], held: set[int], scale: Floats | None
+    edges: Edges, order: Ints, keys: list[int], held: set[int], scale: Floats | None
 ) -> Iterator[str]:
     """The edges and priors in 3D, or in 2D if there is no `scale`."""
     offsets: dict[tuple[float, ...], int] = {}
-    for row, values in enumerate(_values(edges, scale)):
+    for row, values in zip(order.tolist(), _values(edges, order, scale), strict=True):
         source, target = int(edges.source[row]), int(edges.target[row])
         if source >= 0:
             tag = "EDGE_SE2" if scale is None else "EDGE_SE3:QUAT"
@@ -86,10 +90,10 @@ def _measurements(
         yield line if edges.accepted[row] else f"# {verdict} {line}"
 
 
-def _values(edges: Edges, scale: Floats | None) -> Iterator[list[float]]:
+def _values(edges: Edges, order: Ints, scale: Floats | None) -> Iterator[list[float]]:
     """Each measurement's pose, and the upper triangle of its information."""
-    for start in range(0, len(edges.source), _BLOCK):
-        rows = slice(start, start + _BLOCK)
+    for start in range(0, len(order), _BLOCK):
+        rows = order[start : start + _BLOCK]
         poses, information = np.hstack([edges.xyz[rows], edges.xyzw[rows]]), edges.information[rows]
         if scale is None:
             poses = conventions.to_planar(poses)

@@ -10,10 +10,8 @@ from itertools import compress
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import names
+from dq_sync_ros.io import names, odometry
 from dq_sync_ros.io.graph import PoseGraph, Prior
-
-_Pair = tuple[str, str]
 
 
 def join(graphs: Sequence[PoseGraph]) -> PoseGraph:
@@ -31,9 +29,7 @@ def join(graphs: Sequence[PoseGraph]) -> PoseGraph:
         replace(prior, stamp=repeat or prior.stamp)
         for prior, repeat in compress(zip(whole.priors, repeats, strict=True), keep)
     ]
-    if len(graphs) > 1:
-        _doubt_lone_steps(whole)
-        _warn_of_clashes(whole)
+    odometry.review(whole, several_files=len(graphs) > 1)
     return whole
 
 
@@ -91,38 +87,3 @@ def _sift(files: Iterable[Iterable[Hashable]]) -> tuple[list[bool], list[int | N
             stamps.append(len(keep) if count > 1 else None)
         earlier |= Counter(here)
     return keep, stamps
-
-
-def _plain_steps(graph: PoseGraph) -> Iterator[tuple[int, int, str]]:
-    """The row, the lower id and the file of each edge between consecutive plain ids."""
-    for row, (a, b) in enumerate(zip(graph.sources, graph.targets, strict=True)):
-        if a.isdecimal() and b.isdecimal() and abs(int(a) - int(b)) == 1:
-            yield row, min(int(a), int(b)), graph.origins[row][0]
-
-
-def _doubt_lone_steps(graph: PoseGraph) -> None:
-    """Have a closure judged that only looks like odometry.
-
-    Robots may share one run of plain ids. An edge from one's last id to the next one's first then
-    stands in a file of closures, while the steps before and after it stand in other files.
-    """
-    files: dict[int, set[str]] = {}
-    for _, step, file in _plain_steps(graph):
-        files.setdefault(step, set()).add(file)
-    for row, step, file in _plain_steps(graph):
-        before, after = files.get(step - 1, {file}), files.get(step + 1, {file})
-        if graph.trusted[row] is None and file not in before | after:
-            graph.trusted[row] = False
-
-
-def _warn_of_clashes(graph: PoseGraph) -> None:
-    """Robots that each count from zero would be taken for one."""
-    first, clashes = dict[int, str](), Counter[_Pair]()
-    for row, step, file in _plain_steps(graph):
-        if graph.trusted[row] is None and first.setdefault(step, file) != file:
-            clashes[first[step], file] += 1
-    for (one, other), count in clashes.items():
-        graph.warnings.append(
-            f"{one} and {other} give different odometry for {count:,} of the same pairs of ids; "
-            "an id is one frame in all files, so different robots need different ids"
-        )

@@ -6,6 +6,7 @@ import io
 import logging
 import re
 import warnings
+from itertools import dropwhile, islice, takewhile
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -62,19 +63,21 @@ def _load(source: Source) -> dict[str, Any]:
 
 
 def _tidied(source: Source) -> bytes:
-    """An ASCII file as trimesh needs it, whatever an editor made of it."""
+    """An ASCII file as trimesh needs it, whatever an editor made of it.
+
+    What follows the vertices is cut off: faces and range grids take most of the time to parse.
+    """
     if source.encoding is None or b"format binary" in source.head:
         return source.data
-    lines, rows = [text for _, text in source.lines()], 0
-    start = next((at for at, text in enumerate(lines[:10]) if text.lower() == "ply"), 0)
-    header = []
-    for text in lines[start:]:
-        rows += 1
-        if not text.lower().startswith(("comment", "obj_info")):
-            header.append(text.lower())
-        if text.lower() == "end_header":
-            break
-    return "\n".join(header + lines[start + rows :]).encode()
+    lines = dropwhile(lambda text: text != "ply", (text.lower() for _, text in source.lines()))
+    header = list(takewhile(lambda text: text != "end_header", lines))
+    header = [text for text in header if not text.startswith(("comment", "obj_info"))]
+    elements = [at for at, text in enumerate(header) if text.startswith("element")]
+    first = _VERTICES.match(header[elements[0]].encode()) if elements else None
+    if first and len(elements) > 1:
+        header = header[: elements[1]]
+    rows = (text.replace(",", ".") for text in islice(lines, int(first[1]) if first else None))
+    return "\n".join([*header, "end_header", *rows]).encode()
 
 
 def write_ply(path: PathLike, points: Floats, colours: Ints) -> None:

@@ -69,10 +69,10 @@ def measurements(solution: Solution, rows: list[int] | None = None) -> list[Repo
 
 def describe(solution: Solution, report: Report) -> list[tuple[str, str]]:
     """The summary as rows of a label and a text."""
-    graph = f"{report['frames']:,} frames, {report['edges']:,} edges"
+    graph = f"{_counted(report['frames'], 'frame')}, {_counted(report['edges'], 'edge')}"
     cost = f"{report['cost_before']:.6g} ({report['start']}) -> {report['cost_after']:.6g}"
     if report["priors"]:
-        graph += f", {report['priors']:,} priors"
+        graph += f", {_counted(report['priors'], 'prior')}"
         cost += f", and {report['prior_cost']:.6g} in priors"
     components, sizes = f"{report['components']:,}", report["component_sizes"]
     if len(sizes) > 1:
@@ -88,6 +88,10 @@ def describe(solution: Solution, report: Report) -> list[tuple[str, str]]:
     if report["waiting"]:
         rows.append(("waiting", f"{report['waiting']:,}, too few in agreement to merge components"))
     return rows + [("mended", f"{count:,} x {what}") for what, count in report["mended"].items()]
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def _worst_rejected(solution: Solution) -> list[str]:

@@ -87,6 +87,7 @@ def _against_truth(poses: Poses, truth: Poses, console: Console) -> Report:
         both = np.hstack([poses.xyz, poses.xyzw])[ours], np.hstack([truth.xyz, truth.xyzw])[theirs]
         found["rotation_mean_degrees"] = float(np.degrees(metrics.pose_errors(*both)[0].mean()))
         found["error_r"], found["error_t"] = metrics.gauge_errors(*both)
+        found["error_t_as_printed"] = metrics.gauge_errors(*both[::-1])[1]
     return found
 
 

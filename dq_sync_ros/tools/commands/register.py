@@ -69,10 +69,10 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     form = arguments.output and export.format_of(arguments.output, arguments.format, _FORMATS)
     outputs = [arguments.output, arguments.merged, arguments.plot]
     export.check_outputs(outputs, [*arguments.scans, arguments.poses])
+    names = _names(arguments.scans)
     require("small_gicp", "scans")
     if arguments.plot:
         plots.require_matplotlib()
-    names = _names(arguments.scans)
     rough = _rough_poses(arguments.poses, names) if arguments.poses else None
 
     clouds = []
