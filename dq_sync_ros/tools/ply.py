@@ -69,15 +69,21 @@ def _tidied(source: Source) -> bytes:
     """
     if source.encoding is None or b"format binary" in source.head:
         return source.data
-    lines = dropwhile(lambda text: text != "ply", (text.lower() for _, text in source.lines()))
-    header = list(takewhile(lambda text: text != "end_header", lines))
+    lines = dropwhile(lambda line: line[1].lower() != "ply", source.lines())
+    header = list(takewhile(lambda text: text != "end_header", (t.lower() for _, t in lines)))
     header = [text for text in header if not text.startswith(("comment", "obj_info"))]
-    elements = [at for at, text in enumerate(header) if text.startswith("element")]
-    first = _VERTICES.match(header[elements[0]].encode()) if elements else None
-    if first and len(elements) > 1:
-        header = header[: elements[1]]
-    rows = (text.replace(",", ".") for text in islice(lines, int(first[1]) if first else None))
-    return "\n".join([*header, "end_header", *rows]).encode()
+    elements = [at for at, text in enumerate(header) if text.startswith("element")] + [len(header)]
+    properties = header[elements[0] + 1 : elements[1]] if len(elements) > 1 else []
+    first = _VERTICES.match(header[elements[0]].encode()) if properties else None
+    if not first or any("list" in text.split() for text in properties):
+        return "\n".join([*header, "end_header", *(text for _, text in lines)]).encode()
+    rows = []
+    for line, text in islice(lines, int(first[1])):
+        if (count := len(text.split())) != len(properties):
+            cause = f"a vertex takes {len(properties)} values, but the line has {count}"
+            raise source.error(cause, line)
+        rows.append(text.replace(",", "."))
+    return "\n".join([*header[: elements[1]], "end_header", *rows]).encode()
 
 
 def write_ply(path: PathLike, points: Floats, colours: Ints) -> None:
