@@ -82,6 +82,8 @@ def nodes(context: LaunchContext) -> list[Node]:
     if is_true(values, "simulate"):
         started.append(node("simulator_node"))
     if is_true(values, "rviz"):
+        # Fail now if it is missing: a later failure would leave the other nodes running.
+        get_package_share_directory("rviz2")
         started.append(
             node(
                 "rviz2",
