@@ -9,7 +9,7 @@ from scipy import sparse
 from scipy.spatial import cKDTree
 
 from dq_sync_ros.core import se3
-from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.arrays import Flags, Floats, Ints, where
 from dq_sync_ros.core.assessment import (
     PLANAR_AXES,
     SAMPLES,
@@ -23,7 +23,8 @@ from dq_sync_ros.core.measurements import Measurements
 
 _NEIGHBOURS = 12  # that each edge is compared with, to find the best one to compare all with
 _CONVINCING = 10.0  # the log evidence that makes a whole vote
-_MOST_TRIANGLES = 300_000
+_CONTRADICTION = 1000.0  # chi2
+_MOST_TRIANGLES = 50_000
 
 
 def variances(measurements: Measurements, rows: Ints) -> tuple[Floats, Floats]:
@@ -137,6 +138,30 @@ def groups(test: Corrections | Positions, votes: Ints, least: float = -np.inf) -
             yield np.concatenate([[leader], members])
 
 
+def contested_odometry(measurements: Measurements, trusted: Flags, frames: int) -> Ints:
+    """Odometry that other odometry of the same pair flatly contradicts, where a loop can decide.
+
+    A false closure that happens to join consecutive keyframes looks like odometry.
+    """
+    rows = where(trusted & (measurements.trust[: measurements.size] == 0))
+    source, target = measurements.source[rows], measurements.target[rows]
+    pair = np.minimum(source, target).astype(np.int64) * frames + np.maximum(source, target)
+    _, first, of_pair = np.unique(pair, return_index=True, return_inverse=True)
+    repeats = np.flatnonzero(first[of_pair] != np.arange(len(rows)))
+    if len(repeats) == 0:
+        return rows[:0]
+    own, other = rows[repeats], rows[first[of_pair[repeats]]]
+    alike = (measurements.source[own] == measurements.source[other])[:, None]
+    z = np.where(alike, measurements.pose[other], se3.invert(measurements.pose[other]))
+    gaps = se3.log(se3.between(measurements.pose[own], z))
+    information = measurements.information[np.stack([own, other])]
+    chi2 = np.einsum("ma,kmab,mb->km", gaps, information, gaps).min(axis=0)
+    contested = rows[np.isin(of_pair, of_pair[repeats[chi2 > _CONTRADICTION]])]
+    others = np.setdiff1d(measurements.alive(), contested)
+    root = measurements.components(others, frames)[0]
+    return contested[root[measurements.source[contested]] == root[measurements.target[contested]]]
+
+
 def triangles(measurements: Measurements, rows: Ints, frames: int, limit: float) -> Ints:
     """For each edge, the number of triangles of edges through it that close."""
     alive = measurements.alive()
@@ -147,7 +172,7 @@ def triangles(measurements: Measurements, rows: Ints, frames: int, limit: float)
     step = sparse.csr_matrix((pairs + 1, (ends[0][pairs], ends[1][pairs])), (frames, frames))
     i, j = measurements.source[rows], measurements.target[rows]
     degrees = np.diff(step.indptr)
-    if (degrees[i] + degrees[j].astype(np.int64)).sum() > 100 * _MOST_TRIANGLES:
+    if (degrees[i] + degrees[j].astype(np.int64)).sum() > 400 * _MOST_TRIANGLES:
         return np.zeros(len(rows), int)
     edge, third = (step[i] > 0).multiply(step[j] > 0).nonzero()
     keep = slice(None, None, 1 + len(edge) // _MOST_TRIANGLES)

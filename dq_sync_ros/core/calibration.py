@@ -51,6 +51,11 @@ class Calibration:
         return _ONE_IN_A_MILLION[self.dof] * self.leniency * max(self.scale, 1 / (1 + self.false))
 
     @property
+    def clean(self) -> bool:
+        """Whether false edges are so rare that admitting many edges at once is no risk."""
+        return 200 * self.false <= self.others
+
+    @property
     def log_odds(self) -> float:
         """That an edge is false, before it is looked at."""
         return math.log((self.false + 0.1) / (self.others + 1))

@@ -42,15 +42,24 @@ def challenges(
             most = np.argsort(-strain)[: min(2 * votes + 2, _MOST_SUSPECTS)]
             suspects = state.rows[most[strain[most] > 0]]
         located = measurements.position_only[leader]
-        if not located:
-            added, widening = state.posterior.cost_of_adding(leader, suspects)
-            limit = calibration.limits(state.own[np.searchsorted(state.rows, leader)], widening)
-            if not added < limit * (_NONLINEAR_LENIENCY if nonlinear else _LENIENCY):
-                continue
+        if not (located or _may_win(state, calibration, leader, suspects, nonlinear)):
+            continue
         accepted = state.estimate.accepted()
         accepted[suspects] = False
         accepted[group if located else leader] = True
         yield accepted
+
+
+def _may_win(
+    state: Assessment, calibration: Calibration, leader: int, suspects: Ints, nonlinear: bool
+) -> bool:
+    """The linear test of an edge with the suspects out of the way, which saves most solves."""
+    at = np.searchsorted(state.rows, leader)
+    added, widening = state.posterior.cost_of_adding(leader, suspects)
+    limit = calibration.limits(state.own[at], widening)
+    if nonlinear or not state.narrow[at]:
+        return bool(added < limit * (_NONLINEAR_LENIENCY if nonlinear else _LENIENCY))
+    return bool(added < min(_LENIENCY * limit, state.statistic[at] / _LENIENCY))
 
 
 def _dissenters(

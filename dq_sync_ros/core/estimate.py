@@ -204,9 +204,7 @@ class Estimate(Table):
 
 
 def looks_dense(measurements: Measurements, rows: Ints, frames: int) -> bool:
-    root, ring = np.empty((2, frames), np.intc)
-    depth = _kernels.spanning_forest(measurements, rows, np.empty((frames, 7)), root, ring)
-    return _shallow(frames, len(rows), depth)
+    return _shallow(frames, len(rows), measurements.components(rows, frames)[1])
 
 
 def _shallow(frames: int, edges: int, depth: int) -> bool:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dq_sync_ros.core import _kernels, se3
+from dq_sync_ros.core import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.core.frames import WORLD
 from dq_sync_ros.core.measurements import Measurements
@@ -31,8 +31,7 @@ def fit_components(
     located = measurements.position_only[rows]
     if not located.any():
         return
-    root, ring = np.empty((2, len(poses)), np.intc)
-    _kernels.spanning_forest(measurements, rows[~located], np.empty_like(poses), root, ring)
+    root = measurements.components(rows[~located], len(poses))[0]
     priors = rows[located]
     roots = root[measurements.target[priors]]
     for oldest in np.unique(roots[roots != WORLD]):

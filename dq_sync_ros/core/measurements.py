@@ -116,6 +116,11 @@ class Measurements(Table):
         self._row_of.update(rows)
         return np.arange(first, self.size, dtype=np.intc)
 
+    def components(self, rows: Ints, frames: int) -> tuple[Ints, int]:
+        """Each frame's root in the graph of `rows`, and the most edges to a root."""
+        root, ring = np.empty((2, frames), np.intc)
+        return root, _kernels.spanning_forest(self, rows, np.empty((frames, 7)), root, ring)
+
     def find(self, source: int, target: int, stamp: Stamp) -> Ints:
         """The rows between two frames, either way round: all, or those with one stamp."""
         if stamp is not None:

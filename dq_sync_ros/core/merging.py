@@ -48,7 +48,11 @@ def elect(
     followers: dict[int, Ints] = {}
     order, ends = np.argsort(ballot, kind="stable"), np.cumsum(sizes)
     needed = votes_needed(estimate, frames, rows[leaders], merge_votes)
-    counted = (needed > 1) | located[leaders] | _fullest(older[leaders], younger[leaders], sizes)
+    clean = calibration.clean and calibration.others > 100
+    counted = _fullest(older[leaders], younger[leaders], sizes)
+    if clean:  # any edge will do, but for the few largest ballots it costs little to be sure
+        counted[np.argsort(-sizes, kind="stable")[100:]] = False
+    counted |= (needed > 1) | located[leaders]
     for k in np.flatnonzero(counted & (sizes > 1)):
         entered = order[ends[k] - sizes[k] : ends[k]]
         group = entered[
@@ -58,7 +62,7 @@ def elect(
         if located[group[0]]:  # one position would leave the rotation open
             followers[group[0]] = group[1:]
 
-    eligible = (counted | (sizes == 1)) & (votes >= needed)
+    eligible = (counted | (sizes == 1) | clean) & (votes >= needed)
     leaders, support = leaders[eligible], 2 * (votes[eligible] - 1)
     if len(leaders) > 1:
         support += measurements.odometry[rows[leaders]]
@@ -66,7 +70,8 @@ def elect(
             measurements, rows[leaders], estimate.size, calibration.ceiling
         )
     ranking = np.lexsort((leaders, sizes[eligible], -support))
-    ranked = leaders[ranking[support[ranking] >= min(support.max(initial=0) / 2, _WELL_SUPPORTED)]]
+    enough = 0 if clean else min(support.max(initial=0) / 2, _WELL_SUPPORTED)
+    ranked = leaders[ranking[support[ranking] >= enough]]
     winners = ranked[_spanning(older[ranked], younger[ranked])]
     return rows[np.concatenate([winners, *(followers[k] for k in winners if k in followers)])]
 

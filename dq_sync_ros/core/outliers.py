@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from dq_sync_ros.core import _kernels, dqgpm, merging, refinement
+from dq_sync_ros.core import _kernels, agreement, dqgpm, merging, refinement
 from dq_sync_ros.core.arrays import Flags, Ints, where
 from dq_sync_ros.core.assessment import Assessment
 from dq_sync_ros.core.calibration import Calibration, calibrate, near
@@ -24,6 +24,7 @@ from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.settings import Settings
 
 _ROUNDS = 100
+_TRIMS = 8
 _TRIALS = 12  # challenges that one review may hear in full
 _STRIKES = 2  # evictions after which an edge stays out, so that the search ends
 _HYSTERESIS = 1.2  # by which an accepted edge may exceed its limit
@@ -60,6 +61,7 @@ class Search:
         self._measurements, self._frames, self._settings = measurements, frames, settings
         self._progress = progress
         self.trusted = measurements.trusted(slice(measurements.size), settings.trust_odometry)
+        self.trusted[agreement.contested_odometry(measurements, self.trusted, len(frames))] = False
         self._rows = where(~self.trusted)
 
     def solve(self, accepted: Flags) -> Estimate:
@@ -108,7 +110,11 @@ class Search:
             accepted[self._rows[evicted]] = False
             if worst < 4:
                 allowed = ~state.accepted & (strikes < _STRIKES)
-                accepted[_best_first(state, calibration, allowed & (excess < 1))] = True
+                fitting = allowed & (excess < 1)
+                if calibration.clean and 200 * strikes.sum() <= calibration.others:
+                    accepted[self._rows[fitting]] = True
+                else:
+                    accepted[_best_first(state, calibration, fitting)] = True
                 accepted[self._merges(state, calibration, allowed & state.apart)] = True
             changed = accepted[self._rows] != state.accepted
             immaterial = state.narrow & (excess > 0.25) & (excess < 2)
@@ -136,18 +142,17 @@ class Search:
             return None
         calibration = Calibration(measurements.dof, settings.rejection_scale)
         accepted = np.ones(measurements.size, bool)
-        for _ in range(_ROUNDS):
+        for _ in range(_TRIMS):
             estimate = self.solve(accepted)
             chi2 = _kernels.chi2(measurements, self._rows, estimate.poses)
-            inside = accepted[self._rows]
-            gross = (
-                inside & (chi2 > 4 * calibration.ceiling) & (chi2 > 10 * np.median(chi2[inside]))
+            fitting = chi2 < max(
+                2 * calibration.ceiling, 10 * np.median(chi2[accepted[self._rows]])
             )
-            if not gross.any():
+            if np.array_equal(fitting, accepted[self._rows]):
+                if fitting.mean() > 0.99 and not estimate.apart(self._rows).any():
+                    return Outcome(estimate, calibration, None)
                 break
-            accepted[self._rows[gross]] = False
-        if accepted.all() and chi2.max() < 2 * calibration.ceiling:
-            return Outcome(estimate, calibration, None)
+            accepted[self._rows] = fitting
         return self.review(estimate, tried)
 
     def _if_noise_is_understated(self, outcome: Outcome) -> Outcome | None:

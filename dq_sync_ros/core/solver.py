@@ -193,8 +193,10 @@ class Solver:
         """A new estimate from cold, with verdicts revised from `accepted`."""
         self._stale = True
         progress("initialising")
-        search = Search(self.measurements, self.frames, self.settings, progress)
-        if self.settings.robust and not search.trusted.all():
+        search = self.settings.robust and Search(
+            self.measurements, self.frames, self.settings, progress
+        )
+        if search and not search.trusted.all():
             if self._rejudge or np.count_nonzero(accepted & ~search.trusted) == 0:
                 self._tried = {}
                 self._adopt(search.from_cold(self._tried), from_cold=True)

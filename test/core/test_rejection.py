@@ -59,10 +59,11 @@ def test_an_obviously_false_closure_moves_nothing_even_for_one_update():
 
 def test_a_false_closure_that_comes_before_its_odometry_does_not_place_the_frame():
     graph = laps(2, 30)
-    for pause in (lambda: None, lambda: sync.update()):
+    for pause in (False, True):
         sync = graph.add_to(Synchronizer(), slice(-1))
         sync.add_edge("r1/5", "r1/29", (0, 0, 0), LEVEL, graph.information)
-        pause()
+        if pause:
+            sync.update()
         graph.add_to(sync, slice(-1, None)).update()
         assert distance(poses_of(sync, graph.names), graph.truth) < 1
 
@@ -136,6 +137,24 @@ def test_odometry_is_trusted_unless_a_setting_lifts_that():
     graph.poses[broken, 0] += 5
     assert graph.solved().edges().accepted[broken].all()
     assert np.flatnonzero(~graph.solved(trust_odometry=False).edges().accepted) == broken
+
+
+def test_of_two_odometry_edges_that_contradict_each_other_the_loops_choose():
+    graph, turned = laps(7), (0, 0, 1, 0)
+    sync = Synchronizer()
+    sync.add_edge("r1/60", "r1/59", (1, 0, 0), turned, graph.information)
+    graph.add_to(sync).solve()
+    assert np.flatnonzero(~sync.edges().accepted).tolist() == [0]
+
+    sync = Synchronizer()
+    sync.add_edges([0, 0], [1, 1], [(1, 0, 0), (9, 0, 0)], [LEVEL] * 2)
+    sync.solve()
+    assert sync.pose(1)[0][0] == pytest.approx(5)
+
+
+def test_a_dense_graph_is_trimmed():
+    graph, true = with_false(scattered(8, 100, shift=0.02, turn=0.02), 300, 8)
+    assert graph.solved().edges().accepted.tolist() == true.tolist()
 
 
 def test_a_scan_set_needs_no_trusted_edge():
