@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.baselines import Method, by_component, eig, spec
 from benchmarks.paper import published, tables
-from benchmarks.paper.methods import METHODS, measure, printed
+from benchmarks.paper.methods import METHODS, measure, printed, synchronized
 from benchmarks.paper.run import Run
 from benchmarks.random_graphs import Noise, Problem, perturbations, random_motions
 from dq_sync_ros import paper
@@ -21,6 +21,7 @@ from dq_sync_ros.io import read_graph, read_poses
 from dq_sync_ros.tools import metrics, ply, registration
 
 _SCAN_NOISE = Noise(0.01, 10)
+_SIGNED = "Printed, given the signs"
 
 
 def _signed(edges: Floats, like: Floats) -> Floats:
@@ -29,10 +30,11 @@ def _signed(edges: Floats, like: Floats) -> Floats:
     return paper.from_pose(edges) * np.where(agreement < 0, -1, 1)
 
 
-def _printed_with_true_signs(problem: Problem) -> Floats:
-    assert problem.truth is not None
-    true_edges = se3.between(problem.truth[problem.source], problem.truth[problem.target])
-    return printed(replace(problem, entries=_signed(problem.edges, true_edges)))
+def _printed_with_signs(problem: Problem, tolerance: float = 1e-5) -> Floats:
+    """The printed algorithm, given signs that agree: those of the truth, or of our solution."""
+    poses = synchronized(problem, robust=False) if problem.truth is None else problem.truth
+    entries = _signed(problem.edges, se3.between(poses[problem.source], poses[problem.target]))
+    return printed(replace(problem, entries=entries), tolerance)
 
 
 @cache
@@ -63,7 +65,7 @@ def _scan_problems(run: Run, folder: str, missing: float) -> Iterator[Problem]:
 
 
 def stanford(run: Run) -> None:
-    methods = {"Printed, with the true signs": _printed_with_true_signs, **METHODS}
+    methods = {_SIGNED: _printed_with_signs, **METHODS}
     titles = [title for title, _, _ in published.OBJECTS]
     cells = [measure(_scan_problems(run, *column[1:]), methods) for column in published.OBJECTS]
     errors = tables.paper_errors(published.STANFORD, ".4f") | tables.mean_errors(cells, ".4f")
@@ -99,6 +101,7 @@ def _inverted(method: Method, problem: Problem) -> Floats:
 
 def match(run: Run) -> None:
     methods: dict[str, Method] = {
+        _SIGNED: partial(by_component, partial(_printed_with_signs, tolerance=1e-9)),
         **METHODS,
         "Printed algorithm": partial(by_component, partial(printed, tolerance=1e-9)),
         "EIG": partial(by_component, eig),

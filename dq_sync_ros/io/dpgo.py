@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -59,26 +60,24 @@ def read(source: Source, options: Options) -> PoseGraph:
 def _rows(source: Source) -> Iterator[tuple[int, dict[str, str]]]:
     """Each line's cells by column. Files that were joined may repeat the header."""
     columns: list[str] = []
-    delimiter = ","
     for line, text in source.lines():
         if _HEADER.search(text):
-            delimiter = next((mark for mark in ";,\t|" if mark in text), " ")
-            columns = [re.sub(r"\W", "_", c.lower()) for c in _cells(source, line, text, delimiter)]
+            source.split = partial(_cells, next((mark for mark in ";,\t|" if mark in text), " "))
+            columns = [re.sub(r"\W", "_", cell.lower()) for cell in source.split(text)]
             for key in _IDS + _NUMBERS:
                 if columns.count(key) != 1:
                     raise source.error(f"the header must have one column {key}", line)
-        elif columns and (cells := _cells(source, line, text, delimiter)):
-            if len(cells) != len(columns):
+        elif columns and any(cells := source.split(text)):
+            # Spreadsheets add empty cells at the end of some lines.
+            if any(columns[len(cells) :]) or any(cells[len(columns) :]):
                 cause = f"the header has {len(columns)} columns, but the line has {len(cells)}"
                 raise source.error(cause, line)
-            yield line, dict(zip(columns, cells, strict=True))
+            yield line, dict(zip(columns, cells, strict=False))
 
 
-def _cells(source: Source, line: int, text: str, delimiter: str) -> list[str]:
-    """Without the empty cells that spreadsheets add at either end."""
-    text = text.strip(delimiter + " ")
+def _cells(delimiter: str, text: str) -> list[str]:
     try:
-        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error as error:
-        raise source.error(f"broken CSV: {error}", line) from None
-    return [cell.strip() for cell in cells] if any(cells) else []
+        cells = next(csv.reader([text], delimiter=delimiter, skipinitialspace=True))
+    except csv.Error:
+        cells = [text]  # which no header fits
+    return [cell.strip() for cell in cells]

@@ -7,7 +7,7 @@ import io
 import math
 import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
@@ -29,6 +29,7 @@ _BYTE_ORDER_MARKS = (
 )
 # Marks that editors leave behind, also in the middle of files that were joined with `cat`.
 _INVISIBLE = " \t\r\n\x1a\xa0\ufeff\u200b"
+_TRAILING_COMMENT = re.compile(r"\s#")
 _GROUPED = re.compile(r"[-+]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 _WHOLE = re.compile(r"([-+]?[0-9]{1,20})(?:[.,]0*)?")
 
@@ -48,6 +49,7 @@ class Source:
     def __init__(self, path: Path, stream: BinaryIO) -> None:
         self.path = path
         self.head = stream.read(_HEAD_SIZE)
+        self.split: Callable[[str], list[str]] = str.split  # a format with cells sets its own
         self._stream = stream
 
     @cached_property
@@ -88,7 +90,7 @@ class Source:
             if line.startswith(("#", "//", "%")):
                 if comments is not None:
                     comments.append(line)
-            elif line := line.partition("#")[0].strip():
+            elif line := (_TRAILING_COMMENT.split(line, 1)[0] if "#" in line else line).strip():
                 yield number, line
 
     @cached_property
@@ -158,7 +160,7 @@ class Source:
         """The marks inside the numbers, and whether each was seen where it must be decimal."""
         marks: dict[str, bool] = {}
         for _, line in self.lines():
-            fields = re.split(r'[\s;"]+', line)
+            fields = self.split(line)
             if is_numeric(fields):
                 for field in filter(_is_number, fields):
                     for mark in ".,":

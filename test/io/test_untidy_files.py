@@ -82,6 +82,18 @@ def test_a_csv_with_commas_may_quote_its_decimal_commas(save):
     assert content("dpgo", save(quoted, "quoted")) == content("dpgo", save(GRAPHS["dpgo"]))
 
 
+@pytest.mark.parametrize("ending", ["", ",,"])
+def test_a_comma_between_cells_is_no_decimal_mark(save, ending):
+    clean = GRAPHS["dpgo"].replace("1.5", "1.125")
+    spaced = clean.replace(";", ", ").replace("0.25\n", f"{ending}\n")
+    assert content("dpgo", save(spaced, "spaced")) == content("dpgo", save(clean))
+
+
+def test_a_thousands_separator_in_a_cell_is_not_taken_for_a_decimal_mark(save):
+    with pytest.raises(FileError, match=r"data:2: '10,000' may be a decimal"):
+        read_graph(save(GRAPHS["dpgo"].replace(";", ",").replace("10000", '"10,000"')))
+
+
 def damaged(text, rng):
     pieces = re.split(r"([\s;,]+)", text)
     for _ in range(rng.randint(1, 3)):

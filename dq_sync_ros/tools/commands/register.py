@@ -75,7 +75,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         plots.require_matplotlib()
     rough = _rough_poses(arguments.poses, names) if arguments.poses else None
 
-    clouds = []
+    clouds: list[ply.Cloud] = []
     for path in arguments.scans:
         console.progress(f"reading {path}", len(clouds) / len(names))
         clouds.append(ply.read_ply(path))
