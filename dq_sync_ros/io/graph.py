@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-
-import numpy as np
+from itertools import groupby
 
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import FileError, InputError
-from dq_sync_ros.io.names import is_step
 from dq_sync_ros.io.source import place
 
 Stamp = int | float | None
@@ -65,20 +63,11 @@ class PoseGraph:
         """Add the frames, edges and priors to a Synchronizer."""
         for frame in self.frames:
             sync.add_frame(frame)
-        try:
-            sync.add_edges(
-                self.sources,
-                self.targets,
-                self.xyz,
-                self.xyzw,
-                self.information if self.information.any() else None,
-                self.stamps,
-                trusted=self._trust(sync.settings.trust_odometry),
-            )
-        except InputError as error:
-            if error.row is None:
-                raise
-            raise FileError(f"{place(*self.origins[error.row])}: {error}") from None
+        start = 0
+        for trusted, run in groupby(self.trusted):  # one call cannot mix None with true and false
+            rows = slice(start, start + len(list(run)))
+            self._add_edges(sync, rows, trusted)
+            start = rows.stop
         for prior in self.priors:
             try:
                 sync.add_prior(
@@ -93,10 +82,19 @@ class PoseGraph:
             except InputError as error:
                 raise FileError(f"{place(*prior.origin)}: {error}") from None
 
-    def _trust(self, trust_odometry: bool) -> np.ndarray | None:
-        if all(flag is None for flag in self.trusted):
-            return None
-        rows = zip(self.trusted, self.sources, self.targets, strict=True)
-        return np.array(
-            [trust_odometry and is_step(a, b) if flag is None else flag for flag, a, b in rows]
-        )
+    def _add_edges(self, sync: Synchronizer, rows: slice, trusted: bool | None) -> None:
+        information = self.information[rows]
+        try:
+            sync.add_edges(
+                self.sources[rows],
+                self.targets[rows],
+                self.xyz[rows],
+                self.xyzw[rows],
+                information if information.any() else None,
+                self.stamps[rows],
+                trusted=trusted,
+            )
+        except InputError as error:
+            if error.row is None:
+                raise
+            raise FileError(f"{place(*self.origins[rows.start + error.row])}: {error}") from None

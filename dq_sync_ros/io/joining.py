@@ -29,7 +29,8 @@ def join(graphs: Sequence[PoseGraph]) -> PoseGraph:
         replace(prior, stamp=repeat or prior.stamp)
         for prior, repeat in compress(zip(whole.priors, repeats, strict=True), keep)
     ]
-    odometry.review(whole, several_files=len(graphs) > 1)
+    if len(graphs) > 1:
+        odometry.review(whole)
     return whole
 
 

@@ -43,11 +43,6 @@ def test_a_false_closure_beside_a_step_of_odometry_is_judged(read):
     assert (found.rejected, found.cost) == (1, pytest.approx(0, abs=1e-6))
 
 
-def test_two_sensors_that_roughly_agree_are_both_odometry(read):
-    back = f"EDGE_SE2 1 0 -1.05 0 0 {WEIGHTS}"
-    assert read(chain(0, 2) + chain(0, 2, step=1.05) + back).trusted == [None] * 5
-
-
 def test_robots_that_both_count_from_zero_get_a_warning(read):
     assert "different robots need different ids" in read(chain(0, 4), chain(0, 3, 2)).warnings[0]
     assert not read(chain(0, 4), chain(4, 8)).warnings
