@@ -68,6 +68,9 @@ def linearize(
 def retract(poses: Floats, step: Floats, length: float) -> Floats:
     """T Exp(length step), for an (n, dof) step."""
 
+def predict(matrix: MeasurementMatrix, poses: Floats, step: Floats, length: float) -> None:
+    """Set each entry to the relative pose that `retract` would give, were it linear."""
+
 def laplacian(pattern: Pattern, matrix: MeasurementMatrix) -> Floats:
     """The values of the weighted graph Laplacian."""
 

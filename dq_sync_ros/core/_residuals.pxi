@@ -175,16 +175,39 @@ def linearize(table, const int[::1] rows, const double[:, ::1] poses, int dof):
     return errors, jacobians[0], jacobians[1]
 
 
+cdef inline void twist_of(const double *step, int dof, double length, Vec *twist) nogil:
+    if dof == 3:
+        twist[0], twist[1] = vec(length * step[0], length * step[1], 0), vec(0, 0, length * step[2])
+    else:
+        twist[0], twist[1] = scale(length, (<Vec *> step)[0]), scale(length, (<Vec *> step)[1])
+
+
 def retract(const double[:, ::1] poses, const double[:, ::1] step, double length):
     moved = np.array(poses)
     cdef Pose *x = <Pose *> address(moved)
     cdef Py_ssize_t k
-    cdef int a, dof = step.shape[1]
-    cdef double twist[6]
+    cdef Vec twist[2]
     with nogil:
-        memset(twist, 0, sizeof(twist))
         for k in range(poses.shape[0]):
-            for a in range(dof):
-                twist[kept(dof, a)] = length * step[k, a]
-            x[k] = compose(x[k], pose_exp((<Vec *> twist)[0], (<Vec *> twist)[1]))
+            twist_of(&step[k, 0], step.shape[1], length, twist)
+            x[k] = compose(x[k], pose_exp(twist[0], twist[1]))
     return moved
+
+
+def predict(matrix, const double[:, ::1] poses, const double[:, ::1] step, double length):
+    cdef Entries c = Entries(matrix)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k
+    cdef Vec first[2]
+    cdef Vec second[2]
+    cdef Pose relative
+    cdef Quat back
+    with nogil:
+        for k in range(c.size):
+            twist_of(&step[c.source[k], 0], step.shape[1], length, first)
+            twist_of(&step[c.target[k], 0], step.shape[1], length, second)
+            relative = between(x[c.source[k]], x[c.target[k]])
+            back = conj(relative.q)
+            c.entry[k] = dual_quat(compose(relative, pose_exp(
+                sub(second[0], rotate(back, add(first[0], cross(first[1], relative.t)))),
+                sub(second[1], rotate(back, first[1])))))

@@ -152,7 +152,7 @@ class Estimate(Table):
         """Go to the full-covariance optimum, and make that DQGPM's fixed point."""
         if effort.tolerance < self._tolerance:
             limited = effort._replace(steps=_PLAIN_STEPS) if self._dense else effort
-            point, converged = refinement.minimize(self.problem(), self.poses, limited)
+            point, converged = refinement.minimize(self.problem(), self.poses, limited, self._stride)
             self._commit(point.poses)
             if self._dense and not converged:
                 self._give_up_plain_steps()
@@ -171,6 +171,19 @@ class Estimate(Table):
                 self.measurements, self.rows, self._order(), self.poses, dof
             )
         return self._problem
+
+    def _stride(self, poses: Floats, step: Floats, length: float) -> Floats:
+        """Take a Gauss-Newton step edge by edge, and let DQGPM find the poses that go with that.
+
+        Moving each pose on its own tears the edges apart by the product of how far the pose
+        moves and how much the edge bends, which on a large map spoils a good step.
+        """
+        moved = _kernels.retract(poses, step, length)
+        if self._dense:
+            return moved
+        _kernels.predict(self.matrix, poses, step, length)
+        everything = np.ones(self.size, bool)
+        return dqgpm.iterate(self.matrix, self._preconditioner(), moved, everything, dqgpm.ROUGH)[0]
 
     def _free(self) -> Flags:
         """The frames that a step moves. Plain steps crawl if a root is held, so they hold none."""

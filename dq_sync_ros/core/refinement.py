@@ -8,6 +8,7 @@ the curvature that Gauss-Newton leaves out under heavy noise.
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +20,11 @@ from dq_sync_ros.core.sparse import Ordering, Pattern, System
 
 _NEGLIGIBLE = 1e-18  # a cost that rounding explains
 _FLAT = 1e-7  # a share of the cost that rounding may hide, far from the origin
+_LONG = 1e-3  # the share of the cost that a long step promises
+_LENGTHS = (1.0, 1 / 3, 1 / 9, 1 / 27)
 _MEMORY = 8
+
+Move = Callable[[Floats, Floats, float], Floats]  # poses, step, length
 
 
 class Effort(NamedTuple):
@@ -46,6 +51,8 @@ class Problem:
     ) -> None:
         self.measurements, self.rows, self.dof = measurements, rows, dof
         self.coupled = ordering.coupled
+        # The steps that a factor is given to gain a digit: more, the dearer a new one is.
+        self.patience = int(np.clip(ordering.flops * dof**3 / (8000 * (len(rows) + 1)), 2, 6))
         ends = measurements.source[rows], measurements.target[rows]
         self.system = System(Pattern(*ends, ordering, len(poses)), dof)
         self._factorized: tuple[Floats, float, float] | None = None
@@ -77,7 +84,7 @@ class Problem:
 
 
 class _QuasiNewton:
-    """Steps from one factor, corrected by what the steps taken with it have shown."""
+    """Steps from one factor, corrected by what the steps tried with it have shown."""
 
     def __init__(self, problem: Problem, poses: Floats, damping: float) -> None:
         problem.factorize(poses, damping)
@@ -89,11 +96,13 @@ class _QuasiNewton:
     def fresh(self) -> bool:
         return not self._promises
 
-    @property
-    def worn(self) -> bool:
-        """Whether two steps have failed to gain a factor of ten."""
-        promises = self._promises
-        return self._problem.coupled and len(promises) > 2 and promises[-1] > promises[-3] / 10
+    def worn(self, promise: float) -> bool:
+        """Whether a new factor would be cheaper than going on with this one."""
+        promises, patience = self._promises, self._problem.patience
+        if self.fresh or not self._problem.coupled:
+            return False
+        slow = len(promises) > patience and promise > promises[-patience] / 10
+        return slow or promise > promises[0]
 
     def step(self, gradient: Floats) -> Floats:
         step, shares = -gradient, []
@@ -111,41 +120,40 @@ class _QuasiNewton:
             self._history.append((moved, change, curvature))
 
 
-def minimize(problem: Problem, poses: Floats, effort: Effort) -> tuple[Point, bool]:
-    """The best point found, never worse than `poses`, and whether it is a minimum."""
+def minimize(problem: Problem, poses: Floats, effort: Effort, stride: Move) -> tuple[Point, bool]:
+    """The best point found, never worse than `poses`, and whether it is a minimum.
+
+    `stride` takes the steps that are too long for `retract`.
+    """
     point, model, damping = problem.at(poses), None, 0.0
     for _ in range(effort.steps):
         if point.cost <= _NEGLIGIBLE:
             return point, True
         model = model or _QuasiNewton(problem, point.poses, damping)
-        step = model.step(point.gradient)
+        step, fresh = model.step(point.gradient), model.fresh
         promise = -inner(step, point.gradient)
         if promise <= effort.tolerance * point.cost + _NEGLIGIBLE:
             if damping == 0:
                 return point, True
             model, damping = None, 0.0
             continue
-
-        better, length = _search(problem, point, step, promise, tries=4 if model.fresh else 1)
-        if better is None:  # try a new factor, and if it was new, a damped one
-            if promise <= _FLAT * point.cost or damping > 1:
-                return point, True
-            model, damping = None, max(100 * damping, 1e-8) if model.fresh else damping
-            continue
-        model.learn(length * step, better.gradient - point.gradient, promise)
-        point = better
-        if length < 1:
-            model = None
-        elif model.worn:
+        if model.worn(promise):
             model, damping = None, damping / 100 if damping > 1e-9 else 0.0
+            continue
+
+        long = promise > _LONG * point.cost
+        for length in _LENGTHS[: None if fresh else 1]:
+            trial = problem.at((stride if long else _kernels.retract)(point.poses, step, length))
+            if better := trial.cost < point.cost - 1e-4 * length * promise:
+                break
+        # A short step that overshoots still shows the curvature along it.
+        model.learn(length * step, trial.gradient - point.gradient, promise)
+        if better:
+            point = trial
+        elif promise <= _FLAT * point.cost or damping > 1:
+            return point, True
+        elif fresh:
+            damping = max(100 * damping, 1e-8)
+        if length < 1 or not (better or (problem.patience > 2 and not long)):
+            model = None
     return point, False
-
-
-def _search(
-    problem: Problem, point: Point, step: Floats, promise: float, tries: int
-) -> tuple[Point | None, float]:
-    for length in 3.0 ** -np.arange(tries):
-        trial = problem.at(_kernels.retract(point.poses, step, length))
-        if trial.cost < point.cost - 1e-4 * length * promise:
-            return trial, length
-    return None, 0.0

@@ -1,0 +1,14 @@
+"""Printing a benchmark's table in Markdown, each row as soon as it is measured."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+
+def print_rows(title: str, rows: Iterable[list[str]]) -> None:
+    """The first row is the heading."""
+    print(f"\n## {title}\n")
+    for number, cells in enumerate(rows):
+        print("| " + " | ".join(cells) + " |", flush=True)
+        if number == 0:
+            print("|---" * len(cells) + "|")
