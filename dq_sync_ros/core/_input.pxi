@@ -63,12 +63,16 @@ def inspect_matrices(double[:, :, ::1] matrices, double largest):
     return seen, flaws
 
 
+cdef inline uint64_t mix(uint64_t state, uint64_t bits) nogil:
+    state = (state ^ bits ^ (bits >> 32)) * 0x9E3779B97F4A7C15ULL
+    return state ^ (state >> 29)
+
+
 cdef inline uint64_t stir(uint64_t state, double value) nogil:
     cdef uint64_t bits
     value += 0.0  # -0 becomes 0
     memcpy(&bits, &value, 8)
-    state = (state ^ bits ^ (bits >> 32)) * 0x9E3779B97F4A7C15ULL
-    return state ^ (state >> 29)
+    return mix(state, bits)
 
 
 cdef inline bint couples_to_plane(const double *information) nogil:
@@ -91,11 +95,16 @@ cdef inline double scalar_weight(const double *information, bint planar, bint po
     return min(max(shift if position_only else sqrt(shift * turn), 1e-4), 1e9)
 
 
-def describe(table, Py_ssize_t first, Py_ssize_t last, bint noise_given):
+def describe(table, frames, Py_ssize_t first, Py_ssize_t last, bint noise_given):
     cdef Edges edges = Edges(table)
-    cdef uint64_t[::1] digest = table.digest
-    cdef double[::1] weight = table.weight
-    cdef uint8_t[::1] planar = table.planar
+    cdef uint64_t *digest = <uint64_t *> address(table.digest)
+    cdef double *weight = <double *> address(table.weight)
+    cdef uint8_t *planar = <uint8_t *> address(table.planar)
+    cdef uint8_t *odometry = <uint8_t *> address(table.odometry)
+    cdef const int64_t *robot = <int64_t *> address(frames.robot)
+    cdef const int64_t *number = <int64_t *> address(frames.number)
+    cdef int64_t apart
+    cdef bint all_planar = True
     cdef Py_ssize_t e
     cdef int r, c
     cdef uint64_t state
@@ -106,6 +115,9 @@ def describe(table, Py_ssize_t first, Py_ssize_t last, bint noise_given):
             z, information = <const double *> &edges.pose[e], &edges.information[36 * e]
             planar[e] = (z[2] == 0 and z[3] == 0 and z[4] == 0 and edges.offset[e].z == 0
                          and not couples_to_plane(information))
+            all_planar &= planar[e]
+            apart = number[edges.source[e]] - number[edges.target[e]]
+            odometry[e] = (apart == 1 or apart == -1) and robot[edges.source[e]] == robot[edges.target[e]]
             weight[e] = scalar_weight(
                 information, z[2] == 0 and z[3] == 0 and z[4] == 0, edges.position_only[e])
             state = stir(stir(1 + edges.position_only[e], edges.source[e]), edges.target[e])
@@ -116,3 +128,4 @@ def describe(table, Py_ssize_t first, Py_ssize_t last, bint noise_given):
                 for c in range(r, 6):
                     state = stir(state, information[6 * r + c])
             digest[e] = state
+    return all_planar

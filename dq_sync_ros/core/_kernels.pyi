@@ -1,4 +1,8 @@
+from collections.abc import Callable
+from typing import Any
+
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.frames import Frames
 from dq_sync_ros.core.matrix import MeasurementMatrix
 from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.sparse import Pattern
@@ -18,8 +22,31 @@ def inspect_poses(poses: Floats, farthest: float) -> tuple[int, Ints]:
 def inspect_matrices(matrices: Floats, largest: float) -> tuple[int, Ints]:
     """Symmetrise each matrix. Returns the flaws of all rows, and of each."""
 
-def describe(table: Measurements, first: int, last: int, noise_given: bool) -> None:
-    """Fill the `digest`, `weight` and `planar` columns of a range of rows."""
+def describe(table: Measurements, frames: Frames, first: int, last: int, noise_given: bool) -> bool:
+    """Fill `digest`, `weight`, `odometry` and `planar` for some rows. True if all are planar."""
+
+def look_up(
+    names: list[Any],
+    known: dict[str, int],
+    fresh: dict[str, int],
+    longest: int,
+    tidy: Callable[[object, int], str],
+) -> tuple[Ints, int]:
+    """See `Frames.look_up`. `tidy` is called for each name that is not plainly in order."""
+
+def parse_keyframes(
+    fresh: dict[str, int], robots: dict[str, int], robot: Ints, number: Ints
+) -> None:
+    """Read `<robot>/<integer>` or `<integer>` from each name, into its frame's row."""
+
+def identify(table: Measurements, first: int, stamps: list[Any]) -> None:
+    """Fill `identity`, from the row `first` on."""
+
+def enrol(table: Measurements, first: int, last: int, slots: Ints) -> tuple[int, int]:
+    """Put rows in a hash table, and zero the count of those that repeat or are replaced.
+
+    Returns how many rows have a count of zero within the range, and how many got one before it.
+    """
 
 def join(table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints) -> Flags:
     """Let each edge between two components move the younger into place. Returns which did."""

@@ -1,6 +1,6 @@
 # cython: language_level=3, boundscheck=False, wraparound=False, initializedcheck=False
 # cython: cdivision=True, legacy_implicit_noexcept=True
-"""The loops over edges and frames. All of them run without the GIL.
+"""The loops over edges and frames. The numerical ones run without the GIL.
 
 A pose is seven numbers, x y z qx qy qz qw. A twist is six, translation first. The callers own
 the arrays and vouch for their shapes; `_kernels.pyi` describes each function.
@@ -8,13 +8,14 @@ the arrays and vouch for their shapes; `_kernels.pyi` describes each function.
 
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
 from libc.math cimport atan2, cos, fabs, isfinite, sin, sqrt
-from libc.stdint cimport uint8_t, uint64_t
+from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.string cimport memcpy, memset
 
 import numpy as np
 
 include "_algebra.pxi"
 include "_input.pxi"
+include "_names.pxi"
 include "_topology.pxi"
 include "_dqgpm.pxi"
 include "_residuals.pxi"

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-import operator
 from collections import Counter
 from collections.abc import Iterable
 from numbers import Integral, Real
+from typing import Any, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -21,6 +21,7 @@ Stamp = int | float | None
 
 MAX_DISTANCE = 1e9
 MAX_NOISE_ENTRY = 1e30
+_LATEST = 10**30  # stamp
 _LEAST_SHARE = 1e-9  # of the largest eigenvalue, that a mended matrix has in every direction
 _OUT_OF_PLANE = [2, 3, 4]
 
@@ -70,30 +71,36 @@ def poses(xyz: ArrayLike, xyzw: ArrayLike, count: int, mended: Counter[str]) -> 
     return result
 
 
-def distinct(sources: list[int], targets: list[int]) -> None:
-    same = list(map(operator.eq, sources, targets))
-    if True in same:
-        raise InputError("an edge cannot join a frame to itself", "self-edge", same.index(True))
+def distinct(source: Ints, target: Ints) -> None:
+    same = source == target
+    if np.count_nonzero(same):
+        raise InputError("an edge cannot join a frame to itself", "self-edge", int(same.argmax()))
 
 
-def stamps(values: Iterable[object] | None, count: int) -> list[Stamp]:
+def stamps(values: Iterable[Any] | None, count: int) -> list[Stamp]:
     if values is None:
         return [None] * count
-    if not isinstance(values, Iterable):
-        raise InputError(f"stamps must be a sequence, not {values!r}", "bad shape")
-    result: list[Stamp] = []
-    for value in values:
-        if value is None:
-            result.append(None)
-        elif isinstance(value, int | Integral):
-            result.append(int(value))
-        elif isinstance(value, float | Real) and math.isfinite(value):
-            result.append(float(value))
-        else:
-            raise InputError(f"the stamp {value!r} is no finite number", "bad stamp", len(result))
-    if len(result) != count:
-        raise InputError(f"there are {len(result)} stamps for {count} edges", "bad shape")
-    return result
+    try:
+        listed = values.tolist() if isinstance(values, np.ndarray) else list(values)
+        found = len(listed)
+    except TypeError:
+        raise InputError(f"stamps must be a sequence, not {values!r}", "bad shape") from None
+    if found != count:
+        raise InputError(f"there are {found} stamps for {count} edges", "bad shape")
+    return [
+        value
+        if value is None or (type(value) is int and -_LATEST < value < _LATEST)
+        else _stamp(value, row)
+        for row, value in enumerate(listed)
+    ]
+
+
+def _stamp(value: Any, row: int) -> Stamp:
+    if not (isinstance(value, float | Real) and abs(cast(float, value)) < _LATEST):
+        raise InputError(
+            f"the stamp {value!r} is not a finite number of a sane size", "bad stamp", row
+        )
+    return int(value) if isinstance(value, Integral) else float(value)
 
 
 def trust(values: ArrayLike | None, count: int) -> Ints | int:

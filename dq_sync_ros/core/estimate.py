@@ -15,6 +15,7 @@ from dq_sync_ros.core.measurements import Measurements
 from dq_sync_ros.core.sparse import Ordering, order_frames
 from dq_sync_ros.errors import SolveError
 
+_WORTH_FACTORISING = 1000  # edges, up to which a factor is cheap however it fills in
 _PLAIN_STEPS = 40  # after which a graph that looked dense is factorised after all
 
 
@@ -54,7 +55,9 @@ class Estimate(Table):
         depth = _kernels.spanning_forest(measurements, relative, self.poses, self.root, self._ring)
         self.matrix.append(measurements, relative, self.poses)
         if len(relative) > np.count_nonzero(self.root != np.arange(frames)):  # there are cycles
-            self._dense = _shallow(frames, len(relative), depth)
+            self._dense = len(relative) > _WORTH_FACTORISING and _shallow(
+                frames, len(relative), depth
+            )
             if not self._dense:  # in a shallow tree, the signs are right as they are
                 chordal.relax_rotations(self.matrix, self._order(), self.poses, self.dof == 3)
             self.spread(relative, effort)
@@ -83,7 +86,7 @@ class Estimate(Table):
     @property
     def dof(self) -> int:
         """3 if the optimum lies in the plane, else 6."""
-        return 3 if self.measurements.planar[self.rows].all() else 6
+        return 3 if self.measurements.dof == 3 or self.measurements.planar[self.rows].all() else 6
 
     @property
     def refined(self) -> bool:
@@ -123,8 +126,9 @@ class Estimate(Table):
     def join(self, rows: Ints) -> Ints:
         """Accept the measurements that join two components, by a rigid move. Returns the rest."""
         joined = _kernels.join(self.measurements, rows, self._poses, self._root, self._ring)
-        self.matrix.append(self.measurements, rows[joined], self._poses)
-        self._problem = None
+        if np.count_nonzero(joined):
+            self.matrix.append(self.measurements, rows[joined], self._poses)
+            self._problem = None
         return rows[~joined]
 
     def close(self, rows: Ints, effort: dqgpm.Effort) -> None:
@@ -152,7 +156,9 @@ class Estimate(Table):
         """Go to the full-covariance optimum, and make that DQGPM's fixed point."""
         if effort.tolerance < self._tolerance:
             limited = effort._replace(steps=_PLAIN_STEPS) if self._dense else effort
-            point, converged = refinement.minimize(self.problem(), self.poses, limited, self._stride)
+            point, converged = refinement.minimize(
+                self.problem(), self.poses, limited, self._stride
+            )
             self._commit(point.poses)
             if self._dense and not converged:
                 self._give_up_plain_steps()

@@ -58,8 +58,8 @@ def fuse(measurements: Measurements, rows: Ints) -> Ints:
     first, count = rows[0], measurements.count[rows].sum()
     information = measurements.information[rows].sum(axis=0)
     batch = Batch(
-        [int(measurements.source[first])],
-        [int(measurements.target[first])],
+        measurements.source[rows[:1]],
+        measurements.target[rows[:1]],
         _mean(measurements, rows),
         information / max(1.0, information.max() / checks.MAX_NOISE_ENTRY),
         True,
@@ -68,7 +68,7 @@ def fuse(measurements: Measurements, rows: Ints) -> Ints:
         measurements.offset[first].copy() if measurements.position_only[first] else None,
     )
     measurements.remove(rows, fused=True)
-    return measurements.add(batch, [bool(measurements.odometry[first])], count)
+    return measurements.add(batch, count)
 
 
 def _errors(measurements: Measurements, rows: Ints, pose: Floats) -> Floats:

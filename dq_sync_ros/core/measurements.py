@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import deque
-from collections.abc import Hashable
+from collections import OrderedDict
+from operator import ne
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ import numpy as np
 from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table, where
 from dq_sync_ros.core.checks import Stamp
+from dq_sync_ros.core.frames import Frames
 
 _FUSED_REMEMBERED = 4096  # measurements that are still known as repeats after they were fused
 
@@ -18,8 +19,8 @@ _FUSED_REMEMBERED = 4096  # measurements that are still known as repeats after t
 class Batch(NamedTuple):
     """Checked measurements. Each array has a row for each of them, or broadcasts to that."""
 
-    source: list[int]
-    target: list[int]
+    source: Ints
+    target: Ints
     pose: Floats
     information: Floats
     noise_given: bool
@@ -43,6 +44,8 @@ class Measurements(Table):
         "trust": (np.int8, ()),  # as `checks.trust` gives it
         "count": (np.int64, ()),  # measurements fused in the row, or 0 once it is removed
         "digest": (np.uint64, ()),  # a hash of the frames and the value
+        "identity": (np.uint64, ()),  # a hash of the frames and the stamp, or else the digest
+        "slot": (np.intc, ()),  # its place in the hash table
         "weight": (np.float64, ()),  # the one number by which DQGPM weighs it
         "planar": (bool, ()),
     }
@@ -57,20 +60,18 @@ class Measurements(Table):
     trust: Ints
     count: Ints
     digest: Ints
+    identity: Ints
+    slot: Ints
     weight: Floats
     planar: Flags
 
-    def __init__(self) -> None:
+    def __init__(self, frames: Frames) -> None:
         super().__init__()
         self.removed = 0
-        self._row_of: dict[Hashable, int] = {}
-        self._fused: dict[Hashable, int] = {}  # identity: digest
-        self._fused_order: deque[Hashable] = deque()
-
-    @property
-    def dof(self) -> int:
-        """3 if every measurement lies in the plane, else 6."""
-        return 3 if self.planar[: self.size].all() else 6
+        self.dof = 3  # while every measurement lies in the plane, and otherwise 6
+        self._frames = frames
+        self._slots = np.full(16, -1, np.intc)  # a hash table of rows, by identity
+        self._fused: OrderedDict[int, int] = OrderedDict()  # identity: digest
 
     def alive(self) -> Ints:
         return where(self.count[: self.size] > 0)
@@ -80,40 +81,30 @@ class Measurements(Table):
             return self.trust[rows] > 0
         return self.trust[rows] + self.odometry[rows] > 0
 
-    def add(self, batch: Batch, odometry: list[bool], count: int = 1) -> Ints:
+    def add(self, batch: Batch, count: int = 1) -> Ints:
         """Store what is new in a batch, removing what that replaces. Returns the new rows."""
-        first = self.size
-        new = slice(first, first + len(batch.source))
-        self.reserve(new.stop)
-        self.source[new], self.target[new], self.stamp[new] = (
-            batch.source,
-            batch.target,
-            batch.stamps,
-        )
+        first, last = self.size, self.size + len(batch.source)
+        self.reserve(last)
+        if 2 * last > len(self._slots):
+            self._rehash(last)
+        new = slice(first, last)
+        self.source[new], self.target[new] = batch.source, batch.target
         self.pose[new], self.information[new] = batch.pose, batch.information
         self.position_only[new] = batch.offset is not None
         self.offset[new] = 0 if batch.offset is None else batch.offset
-        self.odometry[new], self.trust[new] = odometry, batch.trust
-        self.count[new] = count
-        _kernels.describe(self, new.start, new.stop, batch.noise_given)
+        self.stamp[new], self.trust[new], self.count[new] = batch.stamps, batch.trust, count
+        if not _kernels.describe(self, self._frames, first, last, batch.noise_given):
+            self.dof = 6
+        _kernels.identify(self, first, batch.stamps)
+        if self._fused:
+            known = map(self._fused.get, self.identity[new].tolist())
+            self.count[new] *= np.array(list(map(ne, known, self.digest[new].tolist())), bool)
 
-        digests = self.digest[new].tolist()
-        keys = _identities(batch.source, batch.target, batch.stamps, digests)
-        rows = dict(zip(keys, range(new.start, new.stop), strict=True))  # the last of equals counts
-        for key in [key for key in rows if key in self._row_of or key in self._fused]:
-            old = self._row_of.get(key)
-            if digests[rows[key] - first] == (
-                self._fused[key] if old is None else self.digest[old]
-            ):
-                del rows[key]
-            elif old is not None:
-                self.remove(np.array([old]))
-        if len(rows) == len(keys):
-            self.size = new.stop
-        else:
-            self.keep(np.array(list(rows.values()), int), first)
-            rows = dict(zip(rows, range(first, self.size), strict=True))
-        self._row_of.update(rows)
+        dropped, replaced = _kernels.enrol(self, first, last, self._slots)
+        self.size, self.removed = last, self.removed + replaced
+        if dropped:
+            self.keep(first + np.flatnonzero(self.count[new]), first)
+            self._slots[self.slot[first : self.size]] = np.arange(first, self.size)
         return np.arange(first, self.size, dtype=np.intc)
 
     def components(self, rows: Ints, frames: int) -> tuple[Ints, int]:
@@ -123,26 +114,24 @@ class Measurements(Table):
 
     def find(self, source: int, target: int, stamp: Stamp) -> Ints:
         """The rows between two frames, either way round: all, or those with one stamp."""
-        if stamp is not None:
-            keys = (source, target, stamp), (target, source, stamp)
-            return np.array([self._row_of[key] for key in keys if key in self._row_of], np.intc)
         i, j = self.source[: self.size], self.target[: self.size]
         pair = ((i == source) & (j == target)) | ((i == target) & (j == source))
-        return where(pair & (self.count[: self.size] > 0))
+        rows = where(pair & (self.count[: self.size] > 0))
+        return (
+            rows if stamp is None else rows[np.array([s == stamp for s in self.stamp[rows]], bool)]
+        )
 
     def remove(self, rows: Ints, fused: bool = False) -> None:
         """Mark rows as removed. Those that were `fused` into another still count as repeats."""
-        if not fused and (self.count[rows] > 1).any():
+        if fused:
+            recent = rows[-_FUSED_REMEMBERED:]
+            self._fused.update(
+                zip(self.identity[recent].tolist(), self.digest[recent].tolist(), strict=True)
+            )
+            while len(self._fused) > _FUSED_REMEMBERED:
+                self._fused.popitem(last=False)
+        elif (self.count[rows] > 1).any():
             self._fused.clear()
-            self._fused_order.clear()
-        for key, digest in zip(self._keys(rows), self.digest[rows].tolist(), strict=True):
-            del self._row_of[key]
-            if fused:
-                if key not in self._fused:
-                    self._fused_order.append(key)
-                self._fused[key] = digest
-        while len(self._fused_order) > _FUSED_REMEMBERED:
-            del self._fused[self._fused_order.popleft()]
         self.count[rows] = 0
         self.removed += len(rows)
 
@@ -151,20 +140,10 @@ class Measurements(Table):
         alive, renumbered = self.alive(), np.full(self.size, -1, np.intc)
         renumbered[alive] = np.arange(len(alive))
         self.keep(alive)
-        self._row_of = {key: row for row, key in enumerate(self._keys(slice(self.size)))}
-        self.removed = 0
+        self._rehash(self.size)
+        self.removed, self.dof = 0, 3 if self.planar[: self.size].all() else 6
         return renumbered
 
-    def _keys(self, rows: Ints | slice) -> list[Hashable]:
-        columns = self.source, self.target, self.stamp, self.digest
-        return _identities(*(column[rows].tolist() for column in columns))
-
-
-def _identities(
-    sources: list[int], targets: list[int], stamps: list[Stamp], digests: list[int]
-) -> list[Hashable]:
-    """A measurement is known by its frames and stamp or, if it has no stamp, by its value."""
-    return [
-        digest if stamp is None else (source, target, stamp)
-        for source, target, stamp, digest in zip(sources, targets, stamps, digests, strict=True)
-    ]
+    def _rehash(self, rows: int) -> None:
+        self._slots = np.full(1 << (2 * rows + 8).bit_length(), -1, np.intc)
+        _kernels.enrol(self, 0, self.size, self._slots)

@@ -21,7 +21,7 @@ def votes_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: in
         return np.ones(len(rows), int)
     measurements, root = estimate.measurements, estimate.root
     robotic = np.zeros(estimate.size, bool)
-    robotic[root[frames.columns()[0] >= 0]] = True
+    robotic[root[frames.robot[: estimate.size] >= 0]] = True
     source, target = measurements.source[rows], measurements.target[rows]
     both = robotic[root[source]] & robotic[root[target]]
     return np.where(both & (source != WORLD) & ~measurements.odometry[rows], merge_votes, 1)

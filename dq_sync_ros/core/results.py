@@ -124,7 +124,10 @@ def snapshot(solver: Solver) -> Snapshot:
     poses, root = solver.estimate.poses[_FIRST:], solver.estimate.root[_FIRST:]
     anchored = root == WORLD
     first = np.where(anchored, np.argmax(anchored) if len(root) else 0, root - _FIRST)
-    robot, number = solver.frames.columns()[:, _FIRST:]
+    robot, number = (
+        column[_FIRST : len(solver.frames)]
+        for column in (solver.frames.robot, solver.frames.number)
+    )
     return Snapshot(
         _Names(solver.frames),
         poses[:, :3].copy(),

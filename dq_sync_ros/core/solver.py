@@ -32,7 +32,8 @@ def silent(stage: str) -> None:
 class Solver:
     def __init__(self, settings: Settings) -> None:
         self.settings = settings
-        self.frames, self.measurements = Frames(), Measurements()
+        self.frames = Frames()
+        self.measurements = Measurements(self.frames)
         self.estimate = Estimate(self.measurements, len(self.frames))
         self.mended: Counter[str] = Counter()
         self.pending: list[Ints] = []  # rows that no update has seen
@@ -62,10 +63,10 @@ class Solver:
         ready = ~self.measurements.position_only[rows]
         if self.settings.robust:
             ready &= self.measurements.trusted(rows, self.settings.trust_odometry)
-        waiting = rows[~ready]
-        if len(waiting) < len(rows):
-            closing = self.estimate.join(rows[ready])
-            waiting = np.concatenate([closing, waiting]) if len(waiting) else closing
+        if np.count_nonzero(ready) == len(rows):
+            waiting = self.estimate.join(rows)
+        else:
+            waiting = np.sort(np.concatenate([self.estimate.join(rows[ready]), rows[~ready]]))
         if len(waiting):
             self.pending.append(waiting)
             self._unfused += len(waiting)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
@@ -137,7 +137,7 @@ class Synchronizer:
                 np.zeros(3) if offset is None else self._poses(offset, rotation, 1, mended)[0, :3]
             )
             batch = Batch(
-                [WORLD],
+                np.array([WORLD]),
                 target,
                 self._poses(xyz, rotation, 1, mended),
                 weights,
@@ -199,7 +199,7 @@ class Synchronizer:
 
     def _add_edges(
         self,
-        names: Sequence[Name],  # source and target by turns, the order in which frames are named
+        names: list[Name],  # source and target by turns, the order in which frames are named
         xyz: ArrayLike,
         xyzw: ArrayLike,
         information: ArrayLike | None,
@@ -244,7 +244,7 @@ class Synchronizer:
         solver = self._solver
         self._check_room(fresh, len(batch.source))
         solver.add_frames(fresh)
-        rows = solver.measurements.add(batch, solver.frames.consecutive(batch.source, batch.target))
+        rows = solver.measurements.add(batch)
         solver.added(rows)
         if untidy:
             mended["leading slash"] += untidy
