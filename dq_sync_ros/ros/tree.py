@@ -5,7 +5,6 @@ from __future__ import annotations
 import time
 from collections import deque
 
-from rclpy.qos import QoSProfile, ReliabilityPolicy
 from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros.core import se3
@@ -39,8 +38,9 @@ class ForeignTree:
         self._stamps: dict[str, int] = {}
         self._buffer = compat.transform_buffer()
         self._map_frame, self._unjoined = map_frame, unjoined_prefix(map_frame)
-        moving = QoSProfile(depth=compat.TF_DEPTH, reliability=ReliabilityPolicy.BEST_EFFORT)
-        subscriber.subscribe(TFMessage, topic, lambda data: self._hear(data, False), moving)
+        subscriber.subscribe(
+            TFMessage, topic, lambda data: self._hear(data, False), compat.TF_DEPTH
+        )
         subscriber.subscribe(
             TFMessage, f"{topic}_static", lambda data: self._hear(data, True), latched(100)
         )
