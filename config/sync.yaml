@@ -4,7 +4,7 @@
   ros__parameters:
     map_frame: map              # Root of the broadcast tree. Fixed.
 
-    # Robots whose odometry is followed. Fixed. (ROS cannot read an empty list from a file.)
+    # Robots whose odometry is followed. Fixed.
     # robots: [r1, r2]
     # r1:
     #   odom_topic: /r1/odom

@@ -176,7 +176,7 @@ def flattened(tree, prefix=""):
 def test_the_parameter_file_and_the_manual_have_every_parameter():
     text = (ROOT / "config" / "sync.yaml").read_text()
     stated = dict(flattened(yaml.safe_load(text)["/**/dq_sync"]["ros__parameters"]))
-    # Lists are empty by default, which ROS cannot read from a file; they stand in comments.
+    # Lists are empty by default, and stand in comments with an example.
     lists = [name for name, entry in PARAMETERS.items() if entry.default == ()]
     assert stated == {
         name: entry.default for name, entry in PARAMETERS.items() if name not in lists
