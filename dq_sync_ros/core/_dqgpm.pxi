@@ -119,6 +119,25 @@ def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] movi
     return pull
 
 
+def gap_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
+    cdef Entries c = Entries(matrix)
+    cdef const Pose *x = as_poses(poses)
+    cdef Py_ssize_t k, n = poses.shape[0]
+    pull = np.zeros((3, n))
+    cdef double *total = <double *> address(pull)
+    cdef int i, j
+    cdef Vec gap
+    with nogil:
+        for k in range(c.size):
+            i, j = c.source[k], c.target[k]
+            if moving[j]:
+                gap = rotate(x[i].q, scale(2, qmul(c.entry[k].dual, conj(c.entry[k].real)).v))
+                gap = scale(c.weight[k], add(sub(x[i].t, x[j].t), gap))
+                accumulate(total, n, i, scale(-1, gap))
+                accumulate(total, n, j, gap)
+    return pull
+
+
 def turn(const double[:, ::1] poses, const double[:, ::1] step, double length):
     turned = np.array(poses)
     cdef Pose *x = <Pose *> address(turned)

@@ -72,6 +72,9 @@ def translation_pull(
 ) -> Floats:
     """The (3, n) pull or, as it is affine, its change for a move by `heading`."""
 
+def gap_pull(matrix: MeasurementMatrix, poses: Floats, moving: Flags) -> Floats:
+    """`translation_pull` without the terms that the rotation errors bring."""
+
 def turn(poses: Floats, step: Floats, length: float) -> Floats:
     """Poses turned on the spot by (3, n) half-angle vectors on the world's axes."""
 

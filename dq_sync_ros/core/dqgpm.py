@@ -23,7 +23,7 @@ _LINEAR_BELOW = 0.03
 class Effort(NamedTuple):
     steps: int  # at most, for each half
     tolerance: float  # it stops when the work of a step falls to this share of the first one's
-    shortcut: bool  # take a single step where the equations are nearly linear
+    shortcut: bool  # settle for first order in the rotation errors
 
 
 ROUGH = Effort(20, 1e-6, True)  # where refinement follows
@@ -35,14 +35,17 @@ def iterate(
 ) -> tuple[Floats, bool]:
     """New poses, warm-started from `poses`, and whether they met the tolerance."""
     pull, cost, worst = _kernels.rotation_pull(matrix, poses, moving)
-    if effort.shortcut and worst < _LINEAR_BELOW and laplacian.coupled:
-        poses = _kernels.turn(poses, laplacian.solve(pull), 1.0)
-        pull = _kernels.translation_pull(matrix, poses, moving)
-        _kernels.shift(poses, laplacian.solve(pull), 1.0)
-        return poses, True
-    poses, turned = _settle_rotations(matrix, laplacian, poses, moving, effort, pull, cost)
-    shifted = _settle_translations(matrix, laplacian, poses, moving, effort)
-    return poses, turned and shifted
+    shortcut = effort.shortcut and laplacian.coupled
+    if shortcut and worst < _LINEAR_BELOW:
+        poses, turned = _kernels.turn(poses, laplacian.solve(pull), 1.0), True
+    else:
+        poses, turned = _settle_rotations(matrix, laplacian, poses, moving, effort, pull, cost)
+    if shortcut:
+        # The terms left out here cancel only once the rotations are exact. Until then, they grow
+        # with the size of the map.
+        _kernels.shift(poses, laplacian.solve(_kernels.gap_pull(matrix, poses, moving)), 1.0)
+        return poses, turned
+    return poses, _settle_translations(matrix, laplacian, poses, moving, effort) and turned
 
 
 def _settle_rotations(

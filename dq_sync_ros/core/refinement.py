@@ -22,6 +22,9 @@ _NEGLIGIBLE = 1e-18  # a cost that rounding explains
 _FLAT = 1e-7  # a share of the cost that rounding may hide, far from the origin
 _LONG = 1e-3  # the share of the cost that a long step promises
 _LENGTHS = (1.0, 1 / 3, 1 / 9, 1 / 27)
+# On a chain of 100,000 poses, rounding hides the softest bends from the factor, and progress
+# never quite ends. So it stops when this many factors have gained less than this share.
+_STALL, _STALLED = 3, 1e-5
 _MEMORY = 8
 
 Move = Callable[[Floats, Floats, float], Floats]  # poses, step, length
@@ -123,13 +126,18 @@ class _QuasiNewton:
 def minimize(problem: Problem, poses: Floats, effort: Effort, stride: Move) -> tuple[Point, bool]:
     """The best point found, never worse than `poses`, and whether it is a minimum.
 
-    `stride` takes the steps that are too long for `retract`.
+    `stride` is a dearer and more exact `retract`, for the steps that may be long.
     """
     point, model, damping = problem.at(poses), None, 0.0
+    costs: list[float] = []  # at each factorisation
     for _ in range(effort.steps):
         if point.cost <= _NEGLIGIBLE:
             return point, True
-        model = model or _QuasiNewton(problem, point.poses, damping)
+        if model is None:
+            if len(costs) >= _STALL and costs[-_STALL] - point.cost < _STALLED * point.cost:
+                return point, True
+            costs.append(point.cost)
+            model = _QuasiNewton(problem, point.poses, damping)
         step, fresh = model.step(point.gradient), model.fresh
         promise = -inner(step, point.gradient)
         if promise <= effort.tolerance * point.cost + _NEGLIGIBLE:
@@ -143,7 +151,9 @@ def minimize(problem: Problem, poses: Floats, effort: Effort, stride: Move) -> t
 
         long = promise > _LONG * point.cost
         for length in _LENGTHS[: None if fresh else 1]:
-            trial = problem.at((stride if long else _kernels.retract)(point.poses, step, length))
+            trial = problem.at(
+                (stride if long or fresh else _kernels.retract)(point.poses, step, length)
+            )
             if better := trial.cost < point.cost - 1e-4 * length * promise:
                 break
         # A short step that overshoots still shows the curvature along it.

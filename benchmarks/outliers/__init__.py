@@ -1,0 +1,1 @@
+"""False closures: our rejection, beside GTSAM's graduated non-convexity."""
