@@ -3,6 +3,7 @@
 The sources here must not hide the installed package then, in the tests or in what they start.
 """
 
+import importlib
 import sys
 from pathlib import Path
 
@@ -11,6 +12,7 @@ import pytest
 ROOT = Path(__file__).resolve().parent
 
 if not any((ROOT / "dq_sync_ros" / "core").glob("_kernels.*.so")):
+    importlib.import_module("benchmarks")  # which is never installed, and which some tests use
     sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != ROOT]
 
     @pytest.fixture(autouse=True)

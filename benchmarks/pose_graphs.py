@@ -1,4 +1,4 @@
-"""Pose graphs with frames numbered from zero, as the benchmarks hand them to us and to the peers."""
+"""Pose graphs with frames numbered from zero, as the benchmarks hand them to every solver."""
 
 from __future__ import annotations
 

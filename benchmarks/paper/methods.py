@@ -41,13 +41,14 @@ def printed(problem: Problem, tolerance: float = 1e-5) -> Floats:
 def synchronized(problem: Problem, **settings: Any) -> Floats:
     """With plain names, as no edge of these graphs is odometry."""
     sync, names = Synchronizer(**settings), np.array([f"f{k}" for k in range(problem.n)], object)
-    for name in names:
-        sync.add_frame(name)
     ends, edges = (names[problem.source], names[problem.target]), problem.edges
     sync.add_edges(*ends, edges[:, :3], edges[:, 3:], problem.information)
+    for name in names:
+        if name not in sync:
+            sync.add_frame(name)
     sync.solve()
     snapshot = sync.snapshot()
-    return np.hstack([snapshot.xyz, snapshot.xyzw])
+    return np.hstack([snapshot.xyz, snapshot.xyzw])[[snapshot.index(name) for name in names]]
 
 
 METHODS: dict[str, Method] = {

@@ -86,19 +86,16 @@ def rotation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving)
     return pull, cost, sqrt(worst)
 
 
-def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving,
-                     const double[:, ::1] heading=None):
+def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
     cdef Entries c = Entries(matrix)
     cdef const Pose *x = as_poses(poses)
-    cdef const double *along = NULL
-    if heading is not None:
-        along = &heading[0, 0]
     cdef Py_ssize_t k, n = poses.shape[0]
-    pull = np.zeros((3, n))
+    pull, errors = np.zeros((3, n)), np.zeros((c.size, 4))
     cdef double *total = <double *> address(pull)
+    cdef Quat *error = <Quat *> address(errors)
     cdef int i, j
     cdef Quat reached, e
-    cdef Vec arm = vec(0, 0, 0), gap, straight
+    cdef Vec arm, gap, straight
     with nogil:
         for k in range(c.size):
             i, j = c.source[k], c.target[k]
@@ -107,16 +104,30 @@ def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] movi
             reached = qmul(x[i].q, c.entry[k].real)
             e = qmul(reached, conj(x[j].q))
             e = qscale(c.weight[k] if e.w >= 0 else -c.weight[k], e)
-            if along:
-                gap = sub(column(along, n, i), column(along, n, j))
-            else:
-                arm = scale(2, qmul(qmul(x[i].q, c.entry[k].dual), conj(reached)).v)
-                gap = add(sub(x[i].t, x[j].t), arm)
+            arm = scale(2, qmul(qmul(x[i].q, c.entry[k].dual), conj(reached)).v)
+            gap = add(sub(x[i].t, x[j].t), arm)
             # The dual half is taken about each frame's own position, so the origin plays no part.
-            straight = scale(e.w, gap)
+            error[k], straight = e, scale(e.w, gap)
             accumulate(total, n, i, sub(cross(sub(gap, scale(2, arm)), e.v), straight))
             accumulate(total, n, j, add(cross(gap, e.v), straight))
-    return pull
+    return pull, errors
+
+
+def pull_change(matrix, errors, const double[:, ::1] heading):
+    cdef Entries c = Entries(matrix)
+    cdef const Quat *error = <Quat *> address(errors)
+    cdef const double *along = &heading[0, 0]
+    cdef Py_ssize_t k, n = heading.shape[1]
+    change = np.zeros((3, n))
+    cdef double *total = <double *> address(change)
+    cdef Vec gap, straight, bent
+    with nogil:
+        for k in range(c.size):
+            gap = sub(column(along, n, c.source[k]), column(along, n, c.target[k]))
+            straight, bent = scale(error[k].w, gap), cross(gap, error[k].v)
+            accumulate(total, n, c.source[k], sub(bent, straight))
+            accumulate(total, n, c.target[k], add(bent, straight))
+    return change
 
 
 def gap_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):

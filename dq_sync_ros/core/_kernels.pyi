@@ -40,7 +40,7 @@ def parse_keyframes(
     """Read `<robot>/<integer>` or `<integer>` from each name, into its frame's row."""
 
 def identify(table: Measurements, first: int, stamps: list[Any]) -> None:
-    """Fill `identity`, from the row `first` on."""
+    """Fill `stamp` and `identity`, from the row `first` on."""
 
 def enrol(table: Measurements, first: int, last: int, slots: Ints) -> tuple[int, int]:
     """Put rows in a hash table, and zero the count of those that repeat or are replaced.
@@ -68,9 +68,12 @@ def rotation_pull(
     """The (3, n) pull, its cost, and the sine of half the largest error. Resolves signs."""
 
 def translation_pull(
-    matrix: MeasurementMatrix, poses: Floats, moving: Flags, heading: Floats | None = None
-) -> Floats:
-    """The (3, n) pull or, as it is affine, its change for a move by `heading`."""
+    matrix: MeasurementMatrix, poses: Floats, moving: Flags
+) -> tuple[Floats, Floats]:
+    """The (3, n) pull, and each entry's weighted rotation error."""
+
+def pull_change(matrix: MeasurementMatrix, errors: Floats, heading: Floats) -> Floats:
+    """What a move by `heading` adds to `translation_pull`, which is affine in the positions."""
 
 def gap_pull(matrix: MeasurementMatrix, poses: Floats, moving: Flags) -> Floats:
     """`translation_pull` without the terms that the rotation errors bring."""

@@ -6,7 +6,7 @@ def look_up(list names, dict known, dict fresh, int longest, tidy):
     cdef Py_ssize_t k, untidy = 0
     for k in range(len(names)):
         name = names[k]
-        found = known.get(name) if type(name) is str else None
+        found = (known.get(name) or fresh.get(name)) if type(name) is str else None
         if found is None:
             if not (type(name) is str and 0 < len(<str> name) <= longest and (<str> name)[0] != "/"):
                 name = tidy(name, k)
@@ -39,9 +39,11 @@ def identify(table, Py_ssize_t first, list stamps):
     cdef const int *target = <int *> address(table.target)
     cdef const uint64_t *digest = <uint64_t *> address(table.digest)
     cdef uint64_t *identity = <uint64_t *> address(table.identity)
+    cdef object[::1] kept = table.stamp  # NumPy would first look into each one for a shape
     cdef Py_ssize_t e
     for e in range(first, first + len(stamps)):
         stamp = stamps[e - first]
+        kept[e] = stamp
         if stamp is None:
             identity[e] = digest[e]
         else:  # the hash has the digits that a float would drop from nanoseconds

@@ -82,11 +82,11 @@ def _settle_translations(
     matrix: MeasurementMatrix, laplacian: Laplacian, poses: Floats, moving: Flags, effort: Effort
 ) -> bool:
     """Conjugate gradients, in place. The system is the Laplacian, bent by the rotation errors."""
-    pull = _kernels.translation_pull(matrix, poses, moving)
+    pull, errors = _kernels.translation_pull(matrix, poses, moving)
     heading = laplacian.solve(pull)
     work = first_work = inner(heading, pull)
     for _ in range(effort.steps):
-        change = _kernels.translation_pull(matrix, poses, moving, heading)
+        change = _kernels.pull_change(matrix, errors, heading)
         curvature = -inner(heading, change)
         if not curvature > 1e-6 * work:
             return True

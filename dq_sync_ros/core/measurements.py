@@ -92,7 +92,7 @@ class Measurements(Table):
         self.pose[new], self.information[new] = batch.pose, batch.information
         self.position_only[new] = batch.offset is not None
         self.offset[new] = 0 if batch.offset is None else batch.offset
-        self.stamp[new], self.trust[new], self.count[new] = batch.stamps, batch.trust, count
+        self.trust[new], self.count[new] = batch.trust, count
         if not _kernels.describe(self, self._frames, first, last, batch.noise_given):
             self.dof = 6
         _kernels.identify(self, first, batch.stamps)
