@@ -11,6 +11,11 @@
     #   tf_topic: /tf           # /r1/tf if each robot has a TF tree of its own
     odom_topic: ""              # Or follow one robot that has no name, such as on /odom. Fixed.
 
+    # The SQLite file to record to and resume from. If it is empty, the node records nothing, and
+    # the launch file names a new one under the ROS home. Fixed.
+    database: ""
+    export_folder: ""           # Where ~/export writes; by default beside the database. Fixed.
+
     planar: false               # Keep every frame in the plane z = 0. Fixed.
     robust: true                # Reject false closures and priors.
     trust_odometry: true        # Never reject an edge between consecutive keyframes.

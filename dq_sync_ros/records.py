@@ -7,18 +7,21 @@ is refused.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import groupby
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
 
 if TYPE_CHECKING:
-    from dq_sync_ros import Synchronizer
+    from dq_sync_ros import Settings, Synchronizer
 
 Pose = Sequence[float]
 """x y z qx qy qz qw"""
+
+_BULK = 4
 
 
 class Edge(NamedTuple):
@@ -46,8 +49,24 @@ class Edge(NamedTuple):
         )
 
 
-def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> bool:
-    """All or none of some edges that state their noise and trust in the same way."""
+def runs(records: Iterable[Record]) -> Iterator[list[Any]]:
+    """The records in order, with edges together that state their noise and trust in one way."""
+    return (list(run) for _, run in groupby(records, _form))
+
+
+def _form(record: Record) -> object:
+    if not isinstance(record, Edge):
+        return None
+    return record.covariance is None, record.information is None, record.trusted
+
+
+def is_bulk(run: Sequence[Record]) -> bool:
+    """Whether `apply_edges` takes a run, and is faster than going one by one."""
+    return len(run) >= _BULK and isinstance(run[0], Edge)
+
+
+def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> int:
+    """All or none of a run of edges. Returns how many of them were new."""
     sources, targets, poses, stamps, covariances, informations, trusted = zip(*edges, strict=True)
     table = np.array(poses)
     covariance, information = (
@@ -55,10 +74,9 @@ def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> bool:
         for matrices in (covariances, informations)
     )
     xyz, xyzw = table[:, :3], table[:, 3:]
-    added = sync.add_edges(
+    return sync.add_edges(
         sources, targets, xyz, xyzw, information, stamps, covariance=covariance, trusted=trusted[0]
     )
-    return added > 0
 
 
 class Prior(NamedTuple):
@@ -123,8 +141,39 @@ class Scan(NamedTuple):
         return True
 
 
+class Defaults(NamedTuple):
+    """The settings that decide what later measurements mean. `planar` holds for a whole graph."""
+
+    planar: bool
+    translation_sigma: float
+    rotation_sigma: float
+
+    @classmethod
+    def of(cls, settings: Settings) -> Defaults:
+        return cls(settings.planar, settings.translation_sigma, settings.rotation_sigma)
+
+    def apply(self, sync: Synchronizer) -> bool:
+        sync.configure(translation_sigma=self.translation_sigma, rotation_sigma=self.rotation_sigma)
+        return True
+
+
 class Reset(NamedTuple):
     """Forget all earlier records."""
 
 
-Record = Edge | Prior | Removal | Keyframe | Scan | Reset
+Record = Edge | Prior | Removal | Keyframe | Scan | Defaults | Reset
+Sink = Callable[[Sequence[Record]], None]
+
+
+class KeyframeTimes:
+    """A sink that keeps the stamp of each keyframe."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[str, float] = {}
+
+    def take(self, records: Sequence[Record]) -> None:
+        for record in records:
+            if isinstance(record, Keyframe):
+                self.seconds[record.name] = record.stamp / 10**9
+            elif isinstance(record, Reset):
+                self.seconds.clear()

@@ -3,17 +3,23 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
+from functools import partial
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, TimerAction
+from launch.events.process import ProcessExited
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from launch import LaunchContext, LaunchDescription
+from dq_sync_ros.ros import launching
+from launch import Action, LaunchContext, LaunchDescription
 
 PACKAGE = "dq_sync_ros"
 CONFIG = os.path.join(get_package_share_directory(PACKAGE), "config")
 SIMULATED_ROBOTS = ["r1", "r2", "r3"]
+NAME = "dq_sync"
+RESPAWN_SECONDS = 1.0
 
 ARGUMENTS = {
     "params_file": (os.path.join(CONFIG, "sync.yaml"), "The node's parameters"),
@@ -21,6 +27,8 @@ ARGUMENTS = {
     "use_sim_time": ("false", "Follow /clock"),
     "robots": ("", "Robots to follow, such as r1,r2"),
     "odom_topic": ("", "Follow a single robot on this topic, such as /odom"),
+    "database": ("", "The file to record to and resume from; by default a new one"),
+    "record": ("true", "false: no database"),
     "rviz": ("false", "Start RViz"),
     "graph": ("", "A graph file to replay"),
     "information": ("g2o", "g2o or gtsam: how a 3D g2o file's information is read"),
@@ -57,8 +65,36 @@ def sync_overrides(values: dict[str, str]) -> dict[str, object]:
     return overrides
 
 
-def nodes(context: LaunchContext) -> list[Node]:
-    values = context.launch_configurations
+def choose_database(values: dict[str, str]) -> str:
+    """The argument's file, else the parameter file's, else a new one."""
+    if not is_true(values, "record"):
+        if values["database"]:
+            raise ValueError("database names a file, but record is false")
+        return ""
+    namespace = values["namespace"]
+    if not namespace.startswith("/"):
+        namespace = f"{values.get('ros_namespace', '')}/{namespace}"
+    node = "".join(f"/{part}" for part in f"{namespace}/{NAME}".split("/") if part)
+    named = values["database"] or launching.named_database(
+        existing_file(values, "params_file"), node
+    )
+    return os.path.abspath(os.path.expanduser(named or launching.new_database()))
+
+
+def respawning(make: Callable[..., Node]) -> Node:
+    """Unlike `respawn=True`, this does not loop on a node that refuses its parameters or file."""
+
+    def on_exit(event: ProcessExited, context: LaunchContext) -> list[Action]:
+        if context.is_shutdown or not launching.has_crashed(event.returncode):
+            return []
+        again = TimerAction(period=RESPAWN_SECONDS, actions=[respawning(make)])
+        return [LogInfo(msg=f"{NAME} has crashed, and is started again."), again]
+
+    return make(on_exit=on_exit)
+
+
+def nodes(context: LaunchContext) -> list[Action]:
+    values = dict(context.launch_configurations)
     clock = {"use_sim_time": True} if is_true(values, "use_sim_time") else {}
 
     def node(executable: str, *parameters: object, package: str = PACKAGE, **more: object) -> Node:
@@ -71,7 +107,13 @@ def nodes(context: LaunchContext) -> list[Node]:
             **more,
         )
 
-    started = [node("sync_node", existing_file(values, "params_file"), sync_overrides(values))]
+    database = choose_database(values)
+    overrides = {**sync_overrides(values), "database": ParameterValue(database, value_type=str)}
+    parameters = existing_file(values, "params_file"), overrides
+    started = [
+        LogInfo(msg=f"The database is {database}" if database else "Nothing is recorded."),
+        respawning(partial(node, "sync_node", *parameters, name=NAME)),
+    ]
     if values["graph"]:
         replay = {
             "graph": ParameterValue(existing_file(values, "graph"), value_type=str),

@@ -13,7 +13,16 @@ from typing import Protocol
 import numpy as np
 
 from dq_sync_ros.errors import FileError, InputError
-from dq_sync_ros.io import conventions, dpgo, open3d, redwood, stanford, tagged, trajectory
+from dq_sync_ros.io import (
+    conventions,
+    database,
+    dpgo,
+    open3d,
+    redwood,
+    stanford,
+    tagged,
+    trajectory,
+)
 from dq_sync_ros.io.builder import Options
 from dq_sync_ros.io.graph import PoseGraph, Poses
 from dq_sync_ros.io.joining import join
@@ -39,7 +48,7 @@ class PoseFormat(Format, Protocol):
 
 # The first to recognise a file reads it. Binary formats go first: they look at `source.head`
 # alone, so that the file is neither loaded nor held to the limit on size.
-_GRAPH_FORMATS: tuple[GraphFormat, ...] = (tagged, open3d, dpgo, redwood)
+_GRAPH_FORMATS: tuple[GraphFormat, ...] = (database, tagged, open3d, dpgo, redwood)
 _POSE_FORMATS: tuple[PoseFormat, ...] = (stanford, trajectory)
 _ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 

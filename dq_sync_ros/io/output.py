@@ -7,6 +7,8 @@ import secrets
 import shutil
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import count
 from pathlib import Path
 from typing import BinaryIO
 
@@ -26,12 +28,44 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
             with _replacing(Path(os.path.realpath(path))) as replacement:
                 yield replacement
     except OSError as error:
-        raise FileError(f"cannot write {path}: {error.strerror or error}") from None
+        raise _unwritable(path, error) from None
+
+
+@dataclass
+class NewFolder:
+    draft: Path  # where to write
+    path: Path  # where it all is afterwards
+
+
+@contextmanager
+def new_folder(path: Path) -> Iterator[NewFolder]:
+    """A folder that appears once the block has ended, with a number if its name is taken."""
+    folder = NewFolder(_draft_of(path), path)
+    try:
+        folder.draft.mkdir(parents=True)
+        yield folder
+        for number in count(2):
+            if not os.path.lexists(folder.path):
+                break
+            folder.path = path.with_name(f"{path.name}-{number}")
+        folder.draft.rename(folder.path)
+    except OSError as error:
+        raise _unwritable(path, error) from None
+    finally:
+        shutil.rmtree(folder.draft, ignore_errors=True)
+
+
+def _unwritable(path: PathLike, error: OSError) -> FileError:
+    return FileError(f"cannot write {path}: {error.strerror or error}")
+
+
+def _draft_of(path: Path) -> Path:
+    return path.with_name(f".dq_sync-{secrets.token_hex(6)}.tmp")
 
 
 @contextmanager
 def _replacing(path: Path) -> Iterator[BinaryIO]:
-    draft = path.with_name(f".dq_sync-{secrets.token_hex(6)}.tmp")
+    draft = _draft_of(path)
     try:
         with open(draft, "xb") as stream:
             yield stream

@@ -12,6 +12,7 @@ from rclpy.node import Node
 
 from dq_sync_ros.ros.clouds import ScanStore
 from dq_sync_ros.ros.fleet import Fleet, Robot
+from dq_sync_ros.ros.journal import Journal
 from dq_sync_ros.ros.layout import frame_of
 from dq_sync_ros.ros.parameters import Config
 from dq_sync_ros.ros.problems import Problems
@@ -44,6 +45,8 @@ class Diagnostics:
     def publish(self, rejections: Sequence[tuple[str, float]]) -> None:
         # The solver comes first, so that "idle" never stands beside figures from before it.
         statuses = [self._solver(), self._graph(rejections), self._input()]
+        if self._worker.journal:
+            statuses.append(self._database(self._worker.journal))
         message = DiagnosticArray(status=statuses + list(map(self._robot, self._fleet.robots)))
         message.header.stamp = self._node.get_clock().now().to_msg()
         self.publisher.publish(message)
@@ -91,6 +94,17 @@ class Diagnostics:
         if age < _RECENT_SECONDS:
             return self._status("input", WARN, problem, values)
         return self._status("input", OK, "no recent problem", values)
+
+    def _database(self, journal: Journal) -> DiagnosticStatus:
+        values: dict[str, object] = {
+            "file": journal.recorder.path,
+            "unwritten": len(journal.backlog) if journal.failure else 0,
+            "failed writes": self._problems.counts("failed writes").total(),
+        }
+        if journal.recorder.is_deleted:
+            return self._status("database", ERROR, "the file has been deleted", values)
+        level = ERROR if journal.failure else OK
+        return self._status("database", level, journal.failure or "recording", values)
 
     def _robot(self, robot: Robot) -> DiagnosticStatus:
         name, now = f"robot {robot.name}".strip(), robot.track.now

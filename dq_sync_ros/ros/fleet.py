@@ -11,6 +11,7 @@ import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 
+from dq_sync_ros import Snapshot
 from dq_sync_ros.core import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import InputError
@@ -27,6 +28,7 @@ from dq_sync_ros.ros.transport import LOSSLESS, Subscriber
 from dq_sync_ros.ros.tree import ForeignTree
 
 _USUAL_FRAMES = ("base_link", "base_footprint", "odom")
+_HIGHEST_NUMBER = 2**61  # to count on from
 
 
 class NotYet(Exception):
@@ -105,6 +107,15 @@ class Fleet:
     def reset(self) -> None:
         for robot in self.robots:
             robot.track.reset()
+
+    def continue_after(self, numbering: dict[str, tuple[int, int]], snapshot: Snapshot) -> None:
+        """Keep clear of the keyframe numbers and segments of earlier runs, and of a graph's."""
+        for robot in self.robots:
+            robot.track.continue_after(*numbering.get(robot.name, (-1, 0)))
+            if robot.name in snapshot.robots:
+                numbers = snapshot.number[snapshot.robot == snapshot.robots.index(robot.name)]
+                highest = numbers[numbers < _HIGHEST_NUMBER].max(initial=-1)
+                robot.track.continue_after(int(highest), 0)
 
     def place(self, name: str, stamp: int, observed: bool = False) -> Place:
         """Where a frame is at a stamp. Raises NotYet while that cannot be told.

@@ -5,6 +5,7 @@ A field `tf_rate` of the group `tf` is the parameter `tf.rate`.
 
 from __future__ import annotations
 
+import os
 import re
 from collections.abc import Callable
 from dataclasses import Field, dataclass, field, fields
@@ -43,6 +44,9 @@ class Config:
     map_frame: str = _fixed("map", "Root of the broadcast tree")
     robots: tuple[str, ...] = _fixed((), "Robots whose odometry is followed, on /<robot>/odom")
     odom_topic: str = _fixed("", "Follow one robot that has no name, on this topic")
+
+    database: str = _fixed("", "SQLite file to record to and resume from")
+    export_folder: str = _fixed("", "Where ~/export writes; by default beside the database")
 
     planar: bool = _fixed(False, "Keep every frame in the plane z = 0", solver="planar")
     robust: bool = _tunable(True, "Reject false closures and priors", solver="robust")
@@ -187,6 +191,10 @@ def declare_config(node: Node) -> Config:
     check_name(config.map_frame)
     if keyframe(config.map_frame):
         raise InputError(f"the parameter map_frame names a keyframe, {config.map_frame}")
+    config.database, config.export_folder = (
+        path and os.path.abspath(os.path.expanduser(path))
+        for path in (config.database, config.export_folder)
+    )
     return config
 
 

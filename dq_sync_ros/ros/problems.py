@@ -21,7 +21,8 @@ class Problems:
         self._logger = logger
         self._lock = threading.Lock()
         self._counts: dict[str, Counter[str]] = {
-            kind: Counter() for kind in ("refused", "mended", "ignored", "lost", "errors")
+            kind: Counter()
+            for kind in ("refused", "mended", "ignored", "lost", "errors", "failed writes")
         }
         self._latest: dict[str, tuple[float, str]] = {}
         self._logged: dict[tuple[str, str], float] = {}
@@ -38,6 +39,11 @@ class Problems:
     def lose(self, topic: str, count: int) -> None:
         advice = "A publisher needs RELIABLE and KEEP_ALL to lose none."
         self._report("lost", topic, f"{count} messages were lost on {topic}. {advice}", count)
+
+    def stall(self, message: str) -> None:
+        """Report that the database cannot be written."""
+        if self._count("failed writes", "database", message, 1):
+            self._logger.error(message)
 
     def fail(self, task: str, error: BaseException) -> None:
         """Report an exception that the node outlives."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 import signal
 import sys
 import threading
+import traceback
 from collections.abc import Callable
 
 import rclpy
@@ -14,6 +15,7 @@ from rclpy.node import Node
 from rclpy.signals import SignalHandlerOptions
 
 from dq_sync_ros.errors import DqSyncError
+from dq_sync_ros.ros.launching import CRASHED, REFUSED, WRONG_USAGE
 
 
 class Process:
@@ -58,13 +60,16 @@ def run(name: str, body: Callable[[Process], None], arguments: list[str] | None 
         rclpy.init(args=arguments, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
         print(f"{name}: {error}", file=sys.stderr)
-        return 2
+        return WRONG_USAGE
     process = Process(name)
     try:
         body(process)
     except (DqSyncError, NameValidationException) as error:
         process.node.get_logger().fatal(str(error))
-        return 1
+        return REFUSED
+    except Exception:
+        traceback.print_exc()
+        return CRASHED
     finally:
         process.close()
         rclpy.shutdown()

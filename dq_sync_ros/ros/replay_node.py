@@ -36,7 +36,10 @@ def robot_order(snapshot: Snapshot, edges: Edges) -> np.ndarray:
         rows = np.flatnonzero(snapshot.robot == robot)
         age[rows[np.argsort(snapshot.number[rows])]] = np.arange(len(rows))
     source, target = np.where(edges.source < 0, 0, age[edges.source]), age[edges.target]
-    return np.lexsort((np.abs(source - target), ~edges.trusted, np.maximum(source, target)))
+    order = np.lexsort((np.abs(source - target), ~edges.trusted, np.maximum(source, target)))
+    # The first frame named is the origin, so the file's has to be ours.
+    first = np.flatnonzero(edges.source[order] == 0)[:1]
+    return np.concatenate([order[first], np.delete(order, first)])
 
 
 def _messages(snapshot: Snapshot, edges: Edges, map_frame: str) -> Iterator[tuple[bool, bytes]]:

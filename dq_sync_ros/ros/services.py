@@ -1,4 +1,4 @@
-"""The services that reset, pause and solve."""
+"""The services that reset, pause, solve and export."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ from rclpy.callback_groups import ReentrantCallbackGroup
 from rclpy.node import Node
 from std_srvs.srv import SetBool, Trigger
 
+from dq_sync_ros.errors import FileError
+from dq_sync_ros.ros.exports import Exports
 from dq_sync_ros.ros.problems import Problems
 from dq_sync_ros.ros.worker import Worker
 
@@ -18,13 +20,20 @@ class Services:
     """A call is answered when the worker has done it, while the executor goes on taking edges."""
 
     def __init__(
-        self, node: Node, problems: Problems, worker: Worker, forget: Callable[[], None]
+        self,
+        node: Node,
+        problems: Problems,
+        worker: Worker,
+        exports: Exports,
+        forget: Callable[[], None],
     ) -> None:
         self._node, self._problems, self._worker, self._forget = node, problems, worker, forget
+        self._exports = exports
         self._pending: list[tuple[futures.Future, rclpy.task.Future]] = []
         group = ReentrantCallbackGroup()
         node.create_service(Trigger, "~/reset", self._reset, callback_group=group)
         node.create_service(Trigger, "~/solve", self._solve, callback_group=group)
+        node.create_service(Trigger, "~/export", self._export, callback_group=group)
         node.create_service(SetBool, "~/pause", self._pause, callback_group=group)
 
     def answer_finished(self) -> None:
@@ -41,6 +50,9 @@ class Services:
         text = "Solved {0.frames} frames: cost {0.cost:.6g}, {0.rejected} edges rejected."
         return await self._respond("The solve", self._worker.solve_from_cold(), text)
 
+    async def _export(self, *_: object) -> Trigger.Response:
+        return await self._respond("The export", self._exports.start(), "{0}")
+
     def _pause(self, request: SetBool.Request, _: SetBool.Response) -> SetBool.Response:
         self._worker.pause(request.data)
         return SetBool.Response(success=True, message="Paused." if request.data else "Running.")
@@ -51,6 +63,9 @@ class Services:
         self._pending.append((job, waiter))
         await waiter
         if (error := job.exception()) is not None:
-            self._problems.fail(task, error)
+            if isinstance(error, FileError):
+                self._node.get_logger().error(f"{task} failed: {error}")
+            else:
+                self._problems.fail(task, error)
             return Trigger.Response(success=False, message=f"{task} failed: {error}")
         return Trigger.Response(success=True, message=text.format(job.result()))

@@ -1,7 +1,8 @@
 """The node: edges and odometry in, synchronized frames out.
 
-The executor checks each message and queues it as a record. The worker applies the records, solves,
-and hands over a solution. TF and the views each publish the latest from a thread of their own.
+The executor checks each message and queues it as a record. The worker applies the records, writes
+them to the database, solves, and hands over a solution. TF and the views each publish the latest
+from a thread of their own.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import gc
 import sys
 from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 from geometry_msgs.msg import TransformStamped
@@ -21,9 +23,11 @@ from dq_sync_ros.ros.broadcaster import Broadcaster
 from dq_sync_ros.ros.clouds import ScanStore
 from dq_sync_ros.ros.diagnostics import Diagnostics
 from dq_sync_ros.ros.estimates import Estimates
+from dq_sync_ros.ros.exports import Exports
 from dq_sync_ros.ros.fleet import Fleet
 from dq_sync_ros.ros.front_ends import FrontEnds
 from dq_sync_ros.ros.inputs import EdgeInputs
+from dq_sync_ros.ros.journal import Journal
 from dq_sync_ros.ros.problems import Problems
 from dq_sync_ros.ros.scans import ScanInput
 from dq_sync_ros.ros.services import Services
@@ -48,8 +52,10 @@ class SyncNode:
         self.config = config = parameters.declare_config(node)
         robots = parameters.declare_robots(node, config)
         self.problems = problems = Problems(node.get_logger())
-        self.worker = worker = Worker(config.solver_settings(), config.limits_queue, problems)
+        journal = Journal(Path(config.database), problems) if config.database else None
+        worker = Worker(config.solver_settings(), config.limits_queue, problems, journal)
         subscriber, scans = Subscriber(node, problems), ScanStore(config)
+        self.worker, self._subscriber = worker, subscriber
 
         self._keyframes = advertise(node, TransformStamped, "~/keyframes", latched(KEYFRAMES_KEPT))
         self.fleet = fleet = Fleet(node, config, robots, problems, worker.put)
@@ -65,9 +71,13 @@ class SyncNode:
             node, config, problems, worker, self._estimates, scans, self._diagnostics.publisher
         )
         self._views.offer_paths(tuple(robot.name for robot in robots))
-        self._services = Services(node, problems, worker, self._forget)
+        exports = Exports(config, worker)
+        self._services = Services(node, problems, worker, exports, self._forget)
 
-        worker.sinks += [scans.take, self._announce_keyframes]
+        worker.sinks += [scans.take, exports.times.take]
+        if journal:  # Meanwhile, the middleware keeps what comes for the subscriptions above.
+            self._resume(journal)
+        worker.sinks.append(self._announce_keyframes)
         worker.listeners.append(self._tf.loop.wake)
         fleet.listeners += [self._tf.keep_ahead, self._retry_waiting]
         parameters.follow_changes(node, config, self._reconfigure)
@@ -79,8 +89,18 @@ class SyncNode:
             thread.start()
 
     def stop(self) -> None:
+        if self.worker.journal:
+            self._subscriber.drain(_STOP_SECONDS)
         for thread in (self._views.loop, self._tf.loop, self.worker):
             thread.stop(_STOP_SECONDS)
+
+    def _resume(self, journal: Journal) -> None:
+        log = self._node.get_logger()
+        log.info(f"Recording to {journal.recorder.path}")
+        snapshot, summary, _ = self.worker.resume()
+        self.fleet.continue_after(journal.numbering, snapshot)
+        if summary.frames:
+            log.info(f"Resumed {summary.frames} frames and {summary.edges} edges.")
 
     def _every(self, seconds: float, task: Callable[[], None]) -> None:
         def run() -> None:

@@ -106,6 +106,11 @@ class Track:
         self.now = None
         self._forget()
 
+    def continue_after(self, number: int, segment: int) -> None:
+        """Number on from a keyframe of an earlier run."""
+        self.next_number = max(self.next_number, number + 1)
+        self.segments = max(self.segments, segment)
+
     def break_off(self) -> None:
         """Tracking is lost: whatever comes next starts a new segment."""
         self._broken = True

@@ -45,6 +45,12 @@ class Subscriber:
     def __init__(self, node: Node, problems: Problems) -> None:
         self._node = node
         self._problems = problems
+        self._drains: list[Callable[[float], None]] = []
+
+    def drain(self, seconds: float) -> None:
+        """Deliver what the middleware has received, taking at most so long for each topic."""
+        for drain in self._drains:
+            drain(seconds)
 
     def lossless(self, kind: type, topic: str, callback: Callable[[bytes], None]) -> None:
         """For edges: reliable, and any that the middleware loses all the same are counted."""
@@ -93,10 +99,13 @@ class Subscriber:
         qos: QoSProfile | int,
         handlers: Any = None,
     ) -> None:
-        def drain(data: bytes) -> None:
-            # A turn of the executor costs as much as fifty messages, so take all that are there.
-            deadline = time.monotonic() + _DRAIN_SECONDS
+        def hear(data: bytes) -> None:
             self._deliver(topic, callback, data)
+            # A turn of the executor costs as much as fifty messages, so take all that are there.
+            drain(_DRAIN_SECONDS)
+
+        def drain(seconds: float) -> None:
+            deadline = time.monotonic() + seconds
             with subscription.handle:
                 while time.monotonic() < deadline:
                     taken = subscription.handle.take_message(kind, True)
@@ -106,8 +115,9 @@ class Subscriber:
 
         handlers = handlers or events.SubscriptionEventCallbacks(use_default_callbacks=False)
         subscription = self._node.create_subscription(
-            kind, topic, drain, qos, raw=True, event_callbacks=handlers
+            kind, topic, hear, qos, raw=True, event_callbacks=handlers
         )
+        self._drains.append(drain)
 
     def _resolved(self, topic: str) -> str:
         validate_topic_name(topic)  # Its error, unlike the resolver's, shows the name.

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import os
 import re
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from dq_sync_ros import io
+from dq_sync_ros import Snapshot, io
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.errors import FileError
 from dq_sync_ros.tools.solution import Solution
 
 FORMATS = ("g2o", "tum", "kitti", "log", "json")
 _ROBOT = "{robot}"
+_LONGEST_STEM = 50  # characters, of up to four bytes
 
 
 def format_of(path: str, stated: str | None, formats: Sequence[str] = FORMATS) -> str:
@@ -65,7 +66,7 @@ def write(path: str, form: str, solution: Solution, information: str = "g2o") ->
         parts = list(_trajectories(path, solution))
         check_outputs((name for name, _ in parts), {file for file, _ in graph.origins})
         for name, frames in parts:
-            stamps = _stamps(frames, solution, timed=form == "tum")
+            stamps = stamps_of(frames, snapshot, graph.times if form == "tum" else {})
             write_trajectory(name, form, stamps, snapshot.xyz[frames], snapshot.xyzw[frames])
         return [name for name, _ in parts]
     return [path]
@@ -80,18 +81,27 @@ def _trajectories(path: str, solution: Solution) -> Iterator[tuple[str, Ints]]:
         return
     if not snapshot.robots:
         raise FileError(f"{path}: the graph has no robots, only plain frames")
-    for index, robot in enumerate(snapshot.robots):
-        name = re.sub(r"[^\w-]", "_", robot) or "robot"  # a name is never a path
-        yield path.replace(_ROBOT, name), order[snapshot.robot[order] == index]
+    for index, stem in enumerate(file_stems(snapshot.robots)):
+        yield path.replace(_ROBOT, stem), order[snapshot.robot[order] == index]
 
 
-def _stamps(frames: Ints, solution: Solution, timed: bool) -> Ints:
-    """One robot's times if they are wanted and known, else its keyframe numbers, else a count."""
-    snapshot, times = solution.snapshot, solution.graph.times
+def file_stems(robots: Sequence[str]) -> list[str]:
+    """A distinct name for each robot's file, which is never a path."""
+    stems: dict[str, str] = {}
+    for index, robot in enumerate(robots):
+        stem = re.sub(r"[^\w-]", "_", robot[:_LONGEST_STEM]) or "robot"
+        if stem.casefold() in stems:
+            stem += f".{index}"
+        stems[stem.casefold()] = stem
+    return list(stems.values())
+
+
+def stamps_of(frames: Ints, snapshot: Snapshot, times: Mapping[str, float]) -> Ints:
+    """One robot's times if they are all known, else its keyframe numbers, else a count."""
     if not snapshot.robot[frames].min() == snapshot.robot[frames].max() >= 0:
         return np.arange(len(frames))
     names = [snapshot.frames[frame] for frame in frames.tolist()]
-    if timed and all(name in times for name in names):
+    if all(name in times for name in names):
         return np.array([times[name] for name in names])
     return snapshot.number[frames]
 

@@ -113,9 +113,8 @@ class Harness(ExitStack):
         self.callback(self.executor.shutdown)
         self.sync = None
         self._logs, self._publishers = {}, {}
-        self._tf = []
-        self.node.create_subscription(TFMessage, "/tf", self._tf.append, 1000, raw=True)
-        self._reports = self.listen(DiagnosticArray, "/diagnostics", 10)
+        self._ended = set()
+        self._lend_ears()
 
     def _claim_domain(self):
         """One that no other test on this machine is using."""
@@ -153,10 +152,30 @@ class Harness(ExitStack):
         return self.run(sys.executable, "-c", code, "--ros-args", "--params-file", str(file))
 
     def start_sync(self, parameters=None, prelude=""):
+        if self.sync is not None:
+            self._forget_the_last_node()
         self.sync = self.start("sync_node", parameters, prelude)
         self._reports.clear()
         self.wait(lambda: self._reports, "the node's first diagnostics")
         return self.sync
+
+    def _forget_the_last_node(self):
+        """A publisher would count it as a subscriber, and what it sent may still be queued."""
+        for publisher in self._publishers.values():
+            self.node.destroy_publisher(publisher)
+        self._publishers.clear()
+        for subscription in self._ears:
+            self.node.destroy_subscription(subscription)
+        self._lend_ears()
+
+    def _lend_ears(self):
+        self._tf, self._reports = [], []
+        self._ears = [
+            self.node.create_subscription(TFMessage, "/tf", self._tf.append, 1000, raw=True),
+            self.node.create_subscription(
+                DiagnosticArray, "/diagnostics", self._reports.append, 10
+            ),
+        ]
 
     def stop(self, process):
         """Press Ctrl-C, and return the exit status."""
@@ -168,13 +187,28 @@ class Harness(ExitStack):
                 os.killpg(process.pid, signal.SIGKILL)
         return process.wait()
 
+    def kill(self, process=None):
+        """SIGKILL, after which the process's exit status is no failure."""
+        process = process or self.sync
+        process.kill()
+        process.wait()
+        self._ended.add(process)
+
+    def refusal(self, parameters):
+        """What a node says that will not start."""
+        node = self.start("sync_node", parameters)
+        self._ended.add(node)
+        assert node.wait(TIMEOUT) == 1 and "Traceback" not in self.log(node), self.log(node)
+        return self.log(node)
+
     def log(self, process=None):
         return self._logs[process or self.sync].read_text()
 
     def wait(self, condition, what="a condition", timeout=TIMEOUT):
         deadline = time.monotonic() + timeout
         while not (result := condition()):
-            if time.monotonic() > deadline or any(process.poll() for process in self._logs):
+            failed = any(process.poll() for process in self._logs.keys() - self._ended)
+            if failed or time.monotonic() > deadline:
                 logs = "\n".join(map(self.log, self._logs))
                 raise AssertionError(f"gave up on {what}\n{self.values()}\n{logs}")
             self.executor.spin_once(timeout_sec=0.02)
@@ -266,6 +300,11 @@ class Harness(ExitStack):
         count = self.mark() + 2 * messages
         self.wait(lambda: self.mark() >= count, "/tf")
         return {found.child_frame_id: found for found in self.broadcasts(self.mark() - messages)}
+
+    def shown(self):
+        """Each frame's parent and pose, as /tf has them now."""
+        found = self.frames().items()
+        return {name: (link.header.frame_id, pose_of(link.transform)) for name, link in found}
 
     def expect(self, parent, child, pose, tolerance=1e-6):
         """Wait until /tf shows this."""

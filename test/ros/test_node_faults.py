@@ -137,9 +137,7 @@ def test_sim_time_that_is_zero_stands_still_and_jumps_back(ros):
     ],
 )
 def test_a_wrong_parameter_is_named_without_a_traceback(ros, parameters, cause):
-    node = ros.start("sync_node", parameters)
-    assert node.wait(60) == 1
-    assert cause in ros.log(node) and "Traceback" not in ros.log(node)
+    assert cause in ros.refusal(parameters)
 
 
 def test_parameters_change_while_running_within_their_ranges(ros):

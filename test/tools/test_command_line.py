@@ -1,6 +1,7 @@
 """`dq_sync solve` and `dq_sync evaluate` on small graphs of our own."""
 
 import os
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -170,3 +171,10 @@ def test_evaluate_known_errors(dq_sync):
     assert long["graph"] == pytest.approx({"edges": 1, "error_r": 0, "error_t": 1})
     assert [bent["truth"]["error_r"], bent["graph"]["error_r"]] == pytest.approx([0.2, 0.4])
     assert "0.5 m RMS" in dq_sync("evaluate", "long.g2o", *against).out
+
+
+def test_a_database_is_solved_and_its_trajectory_has_the_keyframes_times(dq_sync):
+    shutil.copy(Path(__file__).parents[1] / "io" / "version-1.db", "recorded")
+    report = dq_sync("solve", "recorded", "-o", "{robot}.tum", "--json").report
+    assert (report["edges"], report["rejected"], report["components"]) == (9, 1, 3)
+    assert np.allclose(np.loadtxt("r1.tum")[4, :4], [104, 10, 24, 0], 0, 1e-6)

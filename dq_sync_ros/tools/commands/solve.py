@@ -1,7 +1,8 @@
 """Optimise a pose graph, and reject its false loop closures.
 
 Files are recognised by content: g2o, TORO, Redwood/3DMatch .log (with its .info), Open3D
-pose-graph JSON and dpgo's CSV. Several files make one graph. No initial poses are needed.
+pose-graph JSON, dpgo's CSV and the node's database. Several files make one graph. No initial poses
+are needed.
 """
 
 from __future__ import annotations

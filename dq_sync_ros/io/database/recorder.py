@@ -1,0 +1,159 @@
+"""Writing a database. What has been written when a call returns outlives the process."""
+
+from __future__ import annotations
+
+import fcntl
+import os
+import sqlite3
+import stat
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+from itertools import chain
+from pathlib import Path
+
+import numpy as np
+
+from dq_sync_ros import Synchronizer
+from dq_sync_ros.errors import FileError
+from dq_sync_ros.io.database import schema
+from dq_sync_ros.io.database.recording import Recording, connect, explained
+from dq_sync_ros.io.database.schema import Rejection, Row
+from dq_sync_ros.records import Record
+
+# Every statement gives up the interpreter's lock, and a busy node is slow to hand it back.
+_ROWS_AT_ONCE = 256
+_LOG_BYTES = 2**26  # to which SQLite's log shrinks again after a burst
+
+
+class Recorder:
+    """The one writer of a file, which is created if it is missing or empty.
+
+    An existing database is only claimed at first. It stays as it is until `continue_after`.
+    """
+
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        self._last_id = self._last_reset = 0
+        self._rejections: Sequence[Rejection] | None = None
+        self._connection: sqlite3.Connection | None = None
+        with ExitStack() as undo, explained(path, "write"):
+            # It stays open: closing any descriptor of the file would drop SQLite's locks on it.
+            self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+            undo.callback(os.close, self._descriptor)
+            self._claim()
+            self._create_if_empty()
+            undo.pop_all()
+
+    @property
+    def is_deleted(self) -> bool:
+        return not os.fstat(self._descriptor).st_nlink
+
+    def continue_after(self, recording: Recording) -> None:
+        """Start to write, once the file has been read, and closed again."""
+        self._last_id, self._last_reset = recording.last_id, recording.last_reset
+        with explained(self.path, "write"):
+            self._connection = connection = connect(self.path, "mode=rw")
+            # Readers do not hold up a write-ahead log, and a commit does not wait for the disk.
+            connection.execute("PRAGMA journal_mode = WAL")
+            connection.execute("PRAGMA synchronous = NORMAL")
+            connection.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
+        with self._transaction() as connection:
+            # Rows may have been deleted by hand, and their ids must not pass for judged.
+            connection.execute("UPDATE judged SET last_id = min(last_id, ?)", (self._last_id,))
+        connection.execute("PRAGMA busy_timeout = 100")
+
+    def append(self, records: Iterable[Record]) -> None:
+        """All of the records or, with a FileError, none."""
+        tables = defaultdict[str, list[Row]](list)
+        scans: dict[Row, Row] = {}
+        last_id, last_reset = self._last_id, self._last_reset
+        for table, row in chain.from_iterable(map(schema.rows_of, records)):
+            last_id += 1
+            if table == "scans":
+                scans[row[0], row[1], last_reset] = (last_id, *row)
+            else:
+                tables[table].append((last_id, *row))
+                last_reset = last_id if table == "resets" else last_reset
+        tables["scans"] = list(scans.values())
+        with self._transaction() as connection:
+            # A fixed lidar would fill the disk with scans that have been replaced.
+            replaced = "DELETE FROM scans WHERE frame = ? AND sensor = ? AND id > ?"
+            connection.executemany(replaced, list(scans))
+            for table, rows in tables.items():
+                _insert(connection, table, rows)
+        self._last_id, self._last_reset = last_id, last_reset
+
+    def set_rejections(self, rejections: Sequence[Rejection]) -> None:
+        """Say which of all the measurements so far the solution does not rest on."""
+        with self._transaction() as connection:
+            connection.execute("UPDATE judged SET last_id = ?", (self._last_id,))
+            if rejections != self._rejections:
+                connection.execute("DELETE FROM rejections")
+                _insert(connection, "rejections", [(*row[:3], *row.pose) for row in rejections])
+        self._rejections = rejections
+
+    def close(self) -> None:
+        if self._connection is not None:
+            with suppress(sqlite3.Error):  # Leaves a single file, unless someone is reading it.
+                self._connection.execute("PRAGMA journal_mode = DELETE")
+            self._connection.close()
+        os.close(self._descriptor)
+
+    def _claim(self) -> None:
+        if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):
+            raise FileError(f"cannot write {self.path}: a database has to be an ordinary file")
+        try:
+            fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            cause = "the database is locked by another node, which records to it"
+            raise FileError(f"cannot write {self.path}: {cause}") from None
+        real = self.path.resolve()
+        if head := os.pread(self._descriptor, schema.HEADER_SIZE, 0):
+            schema.check_header(self.path, head)
+        elif os.path.exists(log := f"{real}-wal") and os.path.getsize(log):
+            cause = f"{log} holds records of an earlier file of that name; move it away"
+            raise FileError(f"cannot write {self.path}: {cause}")
+        if os.path.exists(f"{real}-journal"):  # A writer died. Any read finishes its rollback.
+            with closing(connect(self.path, "mode=rw")) as connection:
+                connection.execute("PRAGMA user_version")
+
+    def _create_if_empty(self) -> None:
+        if not os.fstat(self._descriptor).st_size:
+            with closing(connect(self.path, "mode=rw")) as connection:
+                connection.executescript(
+                    f"BEGIN; PRAGMA application_id = {schema.APPLICATION_ID};"
+                    f"PRAGMA user_version = {schema.VERSION}; {schema.TABLES}"
+                    "INSERT INTO judged VALUES (0); COMMIT;"
+                )
+
+    @contextmanager
+    def _transaction(self) -> Iterator[sqlite3.Connection]:
+        assert self._connection is not None
+        with explained(self.path, "write"), self._connection as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            yield connection
+
+
+def rejections_of(sync: Synchronizer) -> list[Rejection]:
+    edges, frames = sync.edges(), sync.snapshot().frames
+    rows = np.flatnonzero(~edges.accepted)
+    poses = np.hstack([edges.xyz[rows], edges.xyzw[rows]]).tolist()
+    return [
+        Rejection(
+            frames[edges.source[row]] if edges.source[row] >= 0 else None,
+            frames[edges.target[row]],
+            edges.stamps[row],
+            tuple(pose),
+        )
+        for row, pose in zip(rows.tolist(), poses, strict=True)
+    ]
+
+
+def _insert(connection: sqlite3.Connection, table: str, rows: Sequence[Row]) -> None:
+    columns = schema.columns(table)
+    statement = f"INSERT INTO {table} ({', '.join(columns)}) VALUES "
+    blanks = f"({','.join('?' * len(columns))})"
+    for start in range(0, len(rows), _ROWS_AT_ONCE):
+        part = rows[start : start + _ROWS_AT_ONCE]
+        connection.execute(statement + ",".join([blanks] * len(part)), list(chain(*part)))

@@ -1,0 +1,224 @@
+"""Recording, resuming and exporting, through crashes and a disk that fails."""
+
+import shutil
+import signal
+import sqlite3
+import subprocess
+from contextlib import closing
+from pathlib import Path
+
+import numpy as np
+import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
+from geometry_msgs.msg import TransformStamped
+from ros_harness import distance, odometry, planar, transform
+from sensor_msgs.msg import PointCloud2
+from std_srvs.srv import Trigger
+from test_node_edges import chain
+from test_node_faults import SLOW_UPDATE
+from test_node_robots import ARC
+from test_node_views import cloud, points_of
+from tf2_msgs.msg import TFMessage
+
+from dq_sync_ros.io import read_graph, read_poses
+
+STORED = {"database": "map.db"}
+
+
+def assert_shows(ros, expected):
+    shown = ros.shown()
+    assert shown.keys() == expected.keys()
+    for name, (parent, pose) in expected.items():
+        assert shown[name][0] == parent and distance(shown[name][1], pose) < 1e-6, name
+
+
+def rows(ros, table):
+    with closing(sqlite3.connect(ros.folder / "map.db")) as connection:
+        return connection.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
+
+
+def test_after_sigkill_the_same_frames_are_in_the_same_place(ros):
+    ros.start_sync(STORED)
+    loose = [transform("b", "a", planar(2, 1, 1)), transform("r1/3", "gone", planar(1), 4)]
+    ros.publish("~/edges", *chain(10), *loose, transform("r1/0", "tag", planar(1)))
+    ros.settle(edges=13)
+    assert ros.set_parameter("noise.translation", 0.2).successful
+    ros.publish("~/edges", transform("r1/0", "tag", planar(1.1)))
+    # Only their order decides between these two.
+    for count, x in [(15, 10.8), (16, 9.3)]:
+        closure = odometry("r1/0", "r1/10", planar(x), covariance=np.eye(6) * 1e-4)
+        ros.publish("~/edges_with_covariance", closure)
+        ros.settle(edges=count)
+    ros.publish("~/removals", transform("r1/3", "gone", stamp=4))
+    ros.publish("~/edges", transform("map", "r1/0", planar(100, 200, 1)))
+    ros.publish("~/scans", cloud("r1/0", [[0, 0, 1]]))
+    ros.settle(edges=15, priors=1, scans=1, rejected=1, components=3)
+    before = ros.shown()
+    ros.kill()
+
+    ros.start_sync({**STORED, "noise.translation": 3.0})
+    assert_shows(ros, before)
+    assert "Resumed 15 frames and 15 edges" in ros.log()
+    assert points_of(ros.receive(PointCloud2, "/dq_sync/cloud")) == [[100, 200, 1]]
+    ros.settle(rejected=1, errors=0)
+    assert ros.status("database").level == DiagnosticStatus.OK
+
+
+def test_a_robot_comes_back_as_a_new_segment_and_no_number_is_used_twice(ros):
+    parameters = {**STORED, "robots": ["r1"]}
+    ros.start_sync(parameters)
+    ros.drive("r1", ARC)
+    ros.settle(keyframe="r1/6")
+    ros.kill()
+
+    ros.start_sync(parameters)
+    announced = ros.listen(TransformStamped, "/dq_sync/keyframes")
+    ros.settle(frames=7)
+    stamp = ros.drive("r1", ARC[:1], start=200)
+    ros.expect("map/unjoined/r1/8", "r1/odom", planar())
+    ros.publish("~/edges", transform("r1/0", "r1/base_link", planar(3, 4), stamp))
+    ros.expect("map", "r1/odom", planar(3, 4))
+    ros.settle(segments=2)
+    ros.wait(lambda: announced)
+    assert [keyframe.child_frame_id for keyframe in announced] == ["r1/8"]
+
+    assert ros.call(Trigger, "~/reset").success
+    ros.kill()
+    ros.start_sync(parameters)
+    ros.drive("r1", ARC[:1], start=300)
+    ros.expect("map", "r1/10", planar())
+    ros.settle(frames=1, segments=3)
+    assert rows(ros, "keyframes") == 9
+
+
+def test_ctrl_c_in_a_long_solve_loses_no_queued_edge(ros):
+    node = ros.start_sync(STORED, SLOW_UPDATE)
+    (ros.folder / "hold").touch()
+    ros.publish("~/edges", *chain(1))
+    ros.settle({"queue depth": 0}, state="solving")
+    ros.publish("~/edges", *chain(50)[1:])
+    ros.publish("~/removals", transform("no", "such"))
+    ros.settle({"queue depth": 50}, state="solving")
+    assert ros.stop(node) == 0
+    assert [path.name for path in ros.folder.glob("map.db*")] == ["map.db"]
+    ros.start_sync(STORED)
+    ros.expect("map", "r1/50", planar(50))
+
+
+def test_a_graph_that_is_sent_again_and_again_is_not_recorded_so(ros):
+    ros.start_sync(STORED)
+    for count in range(100, 111):
+        ros.publish("~/edge_batches", TFMessage(transforms=chain(count)))
+        ros.expect("map", f"r1/{count}", planar(count))
+    assert 110 <= rows(ros, "edges") <= 220
+
+
+@pytest.fixture
+def small_disk(tmp_path):
+    (disk := tmp_path / "disk").mkdir()
+    mount = ["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", disk]
+    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
+        pytest.skip("a small file system cannot be mounted here")
+    yield disk
+    subprocess.run(["umount", "--lazy", disk], check=True)
+
+
+def fill(disk):
+    with open(disk / "ballast", "ab", buffering=0) as ballast, pytest.raises(OSError):
+        for _ in range(1000):
+            ballast.write(bytes(4096))
+
+
+def test_on_a_full_disk_tf_goes_on_and_shows_nothing_that_is_not_recorded(small_disk, ros):
+    parameters = {"database": str(small_disk / "map.db")}
+    ros.start_sync(parameters)
+    ros.publish("~/edges", *chain(1))
+    ros.settle(edges=1)
+    fill(small_disk)
+    ros.publish("~/edges", *chain(400)[1:])
+    ros.settle(unwritten=399, state="solving")
+    assert ros.status("database").level == DiagnosticStatus.ERROR
+    assert "map.db: the disk is full" in ros.status("database").message
+    assert "the disk is full" in ros.log() and set(ros.frames()) == {"r1/0", "r1/1"}
+    assert "No space left" in ros.call(Trigger, "~/export").message
+    assert not list(small_disk.glob("*export*")) and not list(small_disk.glob(".*"))
+    assert "the disk is full" in ros.refusal({"database": str(small_disk / "other.db")})
+
+    (small_disk / "ballast").unlink()
+    ros.expect("map", "r1/400", planar(400))
+    ros.settle(unwritten=0)
+    ros.kill()
+    ros.start_sync(parameters)
+    ros.expect("map", "r1/400", planar(400))
+    assert "Traceback" not in ros.log()
+
+
+def test_a_lock_holds_the_poses_and_what_is_lost_at_the_end_is_told(ros):
+    node = ros.start_sync({**STORED, "limits.queue": 3})
+    with closing(sqlite3.connect(ros.folder / "map.db")) as rival:
+        rival.execute("BEGIN IMMEDIATE")
+        ros.publish("~/edges", *chain(3))
+        ros.settle(unwritten=3, state="solving")
+        ros.publish("~/edges", transform("a", "b"))
+        ros.settle({"refused: queue full": 1}, state="solving")
+        assert "locked by another program" in ros.call(Trigger, "~/solve").message
+        assert ros.broadcasts() == []
+        node.send_signal(signal.SIGTERM)
+        assert node.wait(60) == 1 and "The last 3 records are lost" in ros.log()
+
+
+def test_a_file_that_cannot_be_used_is_named_and_left_alone(ros):
+    node, path = ros.start_sync(STORED), ros.folder / "map.db"
+    ros.publish("~/edges", *chain(3))
+    ros.settle(edges=3)
+    assert f"{path}: the database is locked by another node" in ros.refusal(STORED)
+    assert len(read_graph(path).sources) == 3
+    assert ros.stop(node) == 0
+    whole = path.read_bytes()
+    for content, more, cause in [
+        (whole, {"planar": True}, "was recorded with planar set to false"),
+        (whole[:63] + b"\2" + whole[64:], {}, "version 2, which is newer"),
+        (whole[:-5000], {}, "the database is damaged"),
+        (b"my thesis", {}, "not a database of dq_sync"),
+    ]:
+        path.write_bytes(content)
+        assert cause in ros.refusal({**STORED, **more}) and path.read_bytes() == content
+
+
+def test_a_deleted_file_is_an_error(ros):
+    ros.start_sync(STORED)
+    (ros.folder / "map.db").unlink()
+    ros.wait(lambda: ros.status("database").level == DiagnosticStatus.ERROR)
+    assert "deleted" in ros.status("database").message
+
+
+def test_each_export_is_a_new_folder_and_names_are_only_data(ros):
+    ros.start_sync({"robots": ["r1"]})
+    assert "the graph is empty" in ros.call(Trigger, "~/export").message
+    ros.drive("r1", ARC)
+    ros.settle(keyframe="r1/6")
+    robots = ["../../up", "a/b", "a_b", "𠀀" * 250, '"; # frame']
+    ros.publish("~/edges", *(transform("r1/0", f"{robot}/0", planar(1)) for robot in robots))
+    ros.publish("~/edges", transform("r1/100", "r1/101"))
+    ros.settle(frames=14)
+    first, second = (Path(ros.call(Trigger, "~/export").message) for _ in range(2))
+    assert sorted((ros.folder / "dq_sync").iterdir()) == [first, second]
+    assert len(list(first.glob("*.tum"))) == 6 and not list(ros.folder.glob("*.tum"))
+    graph, shown = read_graph(first / "graph.g2o"), ros.shown()
+    assert graph.vertices.keys() == shown.keys() - {"r1/odom"} and len(graph.sources) == 12
+    assert all(distance(pose, shown[name][1]) < 1e-9 for name, pose in graph.vertices.items())
+    path = read_poses(first / "r1.tum")
+    assert path.frames == ["100", "100.6", "101.2", "101.8", "102.4", "103", "103.6"]
+    assert np.allclose(path.xyz, ARC[:37:6, :3])
+
+
+def test_the_replay_node_reads_a_database(ros):
+    node = ros.start_sync(STORED)
+    ros.publish("~/edges", transform("dock", "r1/2", planar(1, 2, 3)), *chain(4))
+    ros.settle(edges=5)
+    before = ros.shown()
+    assert ros.stop(node) == 0
+    ros.start_sync()
+    ros.start("replay_node", {"graph": "map.db"})
+    ros.settle(edges=5)
+    assert_shows(ros, before)
