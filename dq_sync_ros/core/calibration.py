@@ -102,13 +102,23 @@ def calibrate(state: Assessment, leniency: float) -> Calibration:
     return replace(found, false=false, others=int(np.count_nonzero(inside)) - false)
 
 
-def near(estimate: Estimate, rows: Ints) -> Flags:
-    """Which measurements fit far better than chance would have it, whatever noise they state."""
+def gaps(estimate: Estimate, rows: Ints) -> Floats:
+    """The motion from each measurement to what the estimate has in its place."""
     measurements, poses = estimate.measurements, estimate.poses
     ends = se3.between(poses[measurements.source[rows]], poses[measurements.target[rows]])
-    gaps = se3.between(measurements.pose[rows], ends)
-    turned = (np.abs(gaps[:, 6]) < np.cos(0.25)) & ~measurements.position_only[rows]
-    return ~turned & ((gaps[:, :3] ** 2).sum(axis=1) < 0.01 * _variances(estimate).sum())
+    return se3.between(measurements.pose[rows], ends)
+
+
+def aligned(motions: Floats) -> Flags:
+    """Which motions turn by less than half a radian."""
+    return np.abs(motions[:, 6]) >= np.cos(0.25)
+
+
+def near(estimate: Estimate, rows: Ints) -> Flags:
+    """Which measurements fit far better than chance would have it, whatever noise they state."""
+    motions = gaps(estimate, rows)
+    close = (motions[:, :3] ** 2).sum(axis=1) < 0.01 * _variances(estimate).sum()
+    return close & (aligned(motions) | estimate.measurements.position_only[rows])
 
 
 def _variances(estimate: Estimate) -> Floats:

@@ -8,6 +8,7 @@ contradict is evicted, and rejected edges that agree with each other may challen
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from scipy.special import expit
 from dq_sync_ros.core import _kernels, agreement, dqgpm, merging, refinement
 from dq_sync_ros.core.arrays import Flags, Ints, where
 from dq_sync_ros.core.assessment import Assessment
-from dq_sync_ros.core.calibration import Calibration, calibrate, near
+from dq_sync_ros.core.calibration import Calibration, aligned, calibrate, gaps, near
 from dq_sync_ros.core.challenges import challenges
 from dq_sync_ros.core.estimate import Estimate, looks_dense
 from dq_sync_ros.core.frames import Frames
@@ -111,10 +112,11 @@ class Search:
             if worst < 4:
                 allowed = ~state.accepted & (strikes < _STRIKES)
                 fitting = allowed & (excess < 1)
-                if calibration.clean and 200 * strikes.sum() <= calibration.others:
+                wary = _wary(state, calibration, fitting)
+                if wary.clean and 200 * strikes.sum() <= wary.others:
                     accepted[self._rows[fitting]] = True
                 else:
-                    accepted[_best_first(state, calibration, fitting)] = True
+                    accepted[_best_first(state, wary, fitting)] = True
                 accepted[self._merges(state, calibration, allowed & state.apart)] = True
             changed = accepted[self._rows] != state.accepted
             immaterial = state.narrow & (excess > 0.25) & (excess < 2)
@@ -138,7 +140,7 @@ class Search:
             return None
         if measurements.position_only[everything].any():
             return None
-        if not looks_dense(measurements, everything, frames):
+        if not looks_dense(measurements, everything, frames) or self._tangled_trajectory():
             return None
         calibration = Calibration(measurements.dof, settings.rejection_scale)
         accepted = np.ones(measurements.size, bool)
@@ -155,6 +157,14 @@ class Search:
             accepted[self._rows] = fitting
         return self.review(estimate, tried)
 
+    def _tangled_trajectory(self) -> bool:
+        """Whether the graph looks dense only for its false closures, which no fit can satisfy."""
+        measurements, frames = self._measurements, len(self._frames)
+        if np.count_nonzero(self.trusted) < frames / 2:
+            return False
+        fit = Estimate.from_cold(measurements, measurements.alive(), frames, dqgpm.ROUGH)
+        return bool(aligned(gaps(fit, self._rows)).mean() < 0.9)
+
     def _if_noise_is_understated(self, outcome: Outcome) -> Outcome | None:
         """Start again from all edges, if nearly all were rejected and yet they fit each other.
 
@@ -168,6 +178,15 @@ class Search:
             return None
         everything.refine(refinement.ROUGH)
         return self._settle(everything)
+
+
+def _wary(state: Assessment, calibration: Calibration, fitting: Flags) -> Calibration:
+    """Count as false the edges that fit only because the estimate is too vague to refute them."""
+    evidence = calibration.evidence(state.statistic, state.own + state.widening)
+    unproven = int(np.count_nonzero(fitting & ~state.narrow & (evidence < 0)))
+    return replace(
+        calibration, false=calibration.false + unproven, others=calibration.others - unproven
+    )
 
 
 def _best_first(state: Assessment, calibration: Calibration, fitting: Flags) -> Ints:
