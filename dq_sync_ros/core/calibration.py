@@ -24,7 +24,7 @@ _ROTATIONS = {3: 2 * math.pi, 6: 8 * math.pi**2}  # the volume of all of them
 
 _TAILS = 8  # the degrees of freedom of Student's t
 _ENOUGH = 25  # edges, to tell anything about the noise
-_LEAST_SCALE = 0.01
+_LEAST_SCALE = 0.001
 # Drift is partly systematic, so it outgrows its covariance. Where the estimate's uncertainty is
 # _WIDE times an edge's own, the edge may add up to _DRIFT_ALLOWANCE times the ceiling.
 _WIDE, _DRIFT_ALLOWANCE = 10.0, 4.0
