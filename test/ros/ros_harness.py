@@ -151,12 +151,12 @@ class Harness(ExitStack):
         code = f"{prelude}\nfrom dq_sync_ros.ros.{module} import main\nraise SystemExit(main())"
         return self.run(sys.executable, "-c", code, "--ros-args", "--params-file", str(file))
 
-    def start_sync(self, parameters=None, prelude=""):
+    def start_sync(self, parameters=None, prelude="", timeout=TIMEOUT):
         if self.sync is not None:
             self._forget_the_last_node()
         self.sync = self.start("sync_node", parameters, prelude)
         self._reports.clear()
-        self.wait(lambda: self._reports, "the node's first diagnostics")
+        self.wait(lambda: self._reports, "the node's first diagnostics", timeout)
         return self.sync
 
     def _forget_the_last_node(self):
@@ -171,11 +171,14 @@ class Harness(ExitStack):
     def _lend_ears(self):
         self._tf, self._reports = [], []
         self._ears = [
-            self.node.create_subscription(TFMessage, "/tf", self._tf.append, 1000, raw=True),
+            self.node.create_subscription(TFMessage, "/tf", self.hear_tf, 1000, raw=True),
             self.node.create_subscription(
                 DiagnosticArray, "/diagnostics", self._reports.append, 10
             ),
         ]
+
+    def hear_tf(self, data):
+        self._tf.append(data)
 
     def stop(self, process):
         """Press Ctrl-C, and return the exit status."""
