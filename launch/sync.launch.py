@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from functools import partial
 
 from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, TimerAction
-from launch.events.process import ProcessExited
+from launch.actions import DeclareLaunchArgument, EmitEvent, LogInfo, OpaqueFunction
+from launch.events import matches_action
+from launch.events.process import ProcessExited, ShutdownProcess
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
@@ -19,7 +18,7 @@ PACKAGE = "dq_sync_ros"
 CONFIG = os.path.join(get_package_share_directory(PACKAGE), "config")
 SIMULATED_ROBOTS = ["r1", "r2", "r3"]
 NAME = "dq_sync"
-RESPAWN_SECONDS = 1.0
+RESPAWN = {"respawn": True, "respawn_delay": 1.0}
 
 ARGUMENTS = {
     "params_file": (os.path.join(CONFIG, "sync.yaml"), "The node's parameters"),
@@ -81,20 +80,15 @@ def choose_database(values: dict[str, str]) -> str:
     return os.path.abspath(os.path.expanduser(named or launching.new_database()))
 
 
-def respawning(make: Callable[..., Node]) -> Node:
-    """Unlike `respawn=True`, this does not loop on a node that refuses its parameters or file."""
-
-    def on_exit(event: ProcessExited, context: LaunchContext) -> list[Action]:
-        if context.is_shutdown or not launching.has_crashed(event.returncode):
-            return []
-        again = TimerAction(period=RESPAWN_SECONDS, actions=[respawning(make)])
-        return [LogInfo(msg=f"{NAME} has crashed, and is started again."), again]
-
-    return make(on_exit=on_exit)
+def end_unless_crashed(event: ProcessExited, context: LaunchContext) -> list[Action]:
+    """`respawn` alone would loop for ever on a node that refuses its parameters or its file."""
+    if context.is_shutdown or launching.has_crashed(event.returncode):
+        return []
+    return [EmitEvent(event=ShutdownProcess(process_matcher=matches_action(event.action)))]
 
 
 def nodes(context: LaunchContext) -> list[Action]:
-    values = dict(context.launch_configurations)
+    values = context.launch_configurations
     clock = {"use_sim_time": True} if is_true(values, "use_sim_time") else {}
 
     def node(executable: str, *parameters: object, package: str = PACKAGE, **more: object) -> Node:
@@ -112,7 +106,7 @@ def nodes(context: LaunchContext) -> list[Action]:
     parameters = existing_file(values, "params_file"), overrides
     started = [
         LogInfo(msg=f"The database is {database}" if database else "Nothing is recorded."),
-        respawning(partial(node, "sync_node", *parameters, name=NAME)),
+        node("sync_node", *parameters, name=NAME, on_exit=end_unless_crashed, **RESPAWN),
     ]
     if values["graph"]:
         replay = {

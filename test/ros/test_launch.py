@@ -1,11 +1,16 @@
 """The launch file under `ros2 launch`, read by tf2_ros. Needs a built and sourced workspace."""
 
+import os
+import re
 import shutil
+import signal
+import subprocess
+from pathlib import Path
 
 import pytest
 from ament_index_python.packages import get_packages_with_prefixes
 from rclpy.time import Time
-from ros_harness import distance, planar, pose_of
+from ros_harness import TIMEOUT, distance, planar, pose_of, seconds_of, transform
 
 tf2_ros = pytest.importorskip("tf2_ros")
 pytestmark = pytest.mark.skipif(
@@ -22,6 +27,10 @@ def launch(ros, *arguments):
     return buffer
 
 
+def crash(ros):
+    os.kill(int(re.findall(r"started with pid \[(\d+)\]", ros.log())[-1]), signal.SIGKILL)
+
+
 def assert_ends_cleanly(ros):
     assert ros.stop(ros.sync) == 0
     assert not any(word in ros.log() for word in ("Traceback", "has died", "ERROR")), ros.log()
@@ -35,6 +44,63 @@ def test_a_replay_in_a_namespace_with_the_default_parameter_file(ros):
     assert distance(pose_of(buffer.lookup_transform("1", "3", Time()).transform), planar(2)) < 1e-9
     assert ros.fresh() and ros.status("graph").hardware_id == "/site/a/dq_sync"
     assert_ends_cleanly(ros)
+
+
+def test_a_crashed_node_comes_back_onto_the_launchs_own_database(ros):
+    buffer = launch(ros)
+    ros.publish("~/edges", transform("a", "b", planar(1, 2, 3)))
+    ros.settle(edges=1)
+    (database,) = (ros.folder / "dq_sync").glob("*.db")
+    assert f"The database is {database}" in ros.log()
+    for crashes in (1, 2):
+        crash(ros)
+        ros.wait(lambda count=crashes: ros.log().count("Resumed 2 frames") == count, "a new node")
+    now = ros.node.get_clock().now().nanoseconds / 1e9
+    ros.wait(lambda: seconds_of(buffer.lookup_transform("map", "b", Time()).header.stamp) > now)
+    found = buffer.lookup_transform("map", "b", Time()).transform
+    assert distance(pose_of(found), planar(1, 2, 3)) < 1e-9
+    solve = ["ros2", "run", "dq_sync_ros", "dq_sync", "solve", database]
+    assert "1 edge" in subprocess.check_output(solve, env=ros.environment, text=True)
+    assert ros.stop(ros.sync) == 0 and "Traceback" not in ros.log()
+    assert list(database.parent.iterdir()) == [database]
+
+
+@pytest.mark.parametrize(
+    ("argument", "files"),
+    [
+        ("rviz:=false", ["in file.db"]),
+        ("database:=1.5", ["1.5"]),
+        ("record:=false", []),
+    ],
+)
+def test_an_argument_overrides_the_parameter_files_database(ros, argument, files):
+    text = "/**: {ros__parameters: {planar: true}}\n"
+    text += "/**/dq_sync: {ros__parameters: {database: in file.db}}"
+    (ros.folder / "site.yaml").write_text(text)
+    launch(ros, "params_file:=site.yaml", argument)
+    assert Path(ros.fresh().get("file", "")).name == "".join(files)
+    assert_ends_cleanly(ros)
+    assert [path.name for path in ros.folder.glob("[1di]*")] == files
+
+
+def test_an_included_launch_keeps_its_pushed_namespace_through_a_crash(ros):
+    (ros.folder / "site.yaml").write_text("/site/dq_sync: {ros__parameters: {database: site.db}}")
+    (ros.folder / "site.launch.xml").write_text(
+        '<launch><group><push-ros-namespace namespace="site"/>'
+        '<include file="$(find-pkg-share dq_sync_ros)/launch/sync.launch.py">'
+        '<arg name="params_file" value="site.yaml"/></include></group></launch>'
+    )
+    ros.sync = ros.run("ros2", "launch", "./site.launch.xml")
+    assert ros.fresh()["file"] == str(ros.folder / "site.db")
+    crash(ros)
+    ros.wait(lambda: ros.log().count("Ready for edges on /site/dq_sync/edges") == 2, "a new node")
+
+
+def test_a_node_that_refuses_its_file_is_not_started_again(ros):
+    (ros.folder / "notes").write_text("not a database")
+    launch(ros, "database:=notes")
+    ros.sync.wait(TIMEOUT)
+    assert ros.log().count("this is not a database of dq_sync") == 1
 
 
 def test_the_simulated_fleet_becomes_one_tree(ros):
