@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
@@ -45,13 +47,14 @@ class Border:
 
     def covariance(self, stated: Floats | None) -> Floats | None:
         """A 6x6 or 3x3 covariance, or None if it is all zeros. The core mends the rest."""
-        if stated is None or not (largest := np.abs(stated).max()):
+        # This runs for every message, and on so few numbers Python is faster than NumPy.
+        if stated is None or not (norm := math.hypot(*(entries := stated.ravel().tolist()))):
             return None
-        if not largest <= MAX_NOISE_ENTRY:
+        if not (norm <= MAX_NOISE_ENTRY or (largest := np.abs(stated).max()) <= MAX_NOISE_ENTRY):
             reason = "absurd magnitude" if np.isfinite(largest) else "not finite"
             raise InputError(f"the covariance holds {largest:g}", reason)
         covariance = stated.astype(np.float64)
-        if covariance.diagonal().min() <= 0:
+        if min(entries[:: len(stated) + 1]) <= 0:
             # Axes left blank can only be told before the matrix is turned onto others.
             self._problems.mend("singular or indefinite covariance")
             blank = np.flatnonzero(covariance.diagonal() <= 0)
