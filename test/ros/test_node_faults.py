@@ -1,12 +1,15 @@
 """Bad input, limits, clocks that misbehave, and a solver that fails."""
 
 import math
+import signal
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
+from rclpy.qos import QoSProfile
 from ros_harness import odometry, planar, seconds_of, transform
 from std_srvs.srv import Trigger
+from test_node_views import cloud
 from tf2_msgs.msg import TFMessage
 
 BAD_EDGES = [
@@ -30,9 +33,10 @@ def test_bad_edges_are_refused_one_at_a_time(ros):
     bad = [edge for _, edge in BAD_EDGES] * 10
     batch = [transform("a", "b", planar(1)), *bad, transform("b", "'; DROP --", planar(1))]
     ros.publish("~/edge_batches", TFMessage(transforms=batch))
-    ros.publish("~/edges_with_covariance", odometry("a", "x", covariance=np.eye(6) * 1e300))
+    for entry in (1e300, math.nan, -math.inf):
+        ros.publish("~/edges_with_covariance", odometry("a", "x", covariance=[0] * 35 + [entry]))
     ros.publish("~/positions", odometry("utm", "a"))
-    values = ros.settle(refused=len(bad) + 2, frames=3, edges=2, errors=0)
+    values = ros.settle(refused=len(bad) + 4, frames=3, edges=2, errors=0)
     for reason, _ in BAD_EDGES:
         assert values[f"refused: {reason}"] >= 10
         assert 1 <= ros.log().count(f"({reason})") <= 2
@@ -62,6 +66,28 @@ def test_limits_refuse_and_keep_the_rest(ros):
     ros.publish("~/edges", *(transform("a", name, planar(1)) for name in "bcde"))
     ros.settle(frames=3, refused=2)
     assert "'a' -> 'd'" in ros.log()
+
+
+def test_the_limits_on_edges_and_on_a_scan(ros):
+    ros.start_sync({"limits.edges": 2, "limits.scan_points": 2})
+    ros.publish("~/edges", *(transform("a", name, planar(1)) for name in "bcd"))
+    ros.publish("~/scans", cloud("a", np.eye(3)), cloud("b", np.eye(3)[:2]))
+    ros.settle({"refused: too many edges": 1, "refused: cloud too big": 1}, edges=2, scans=1)
+
+
+def test_edges_that_the_middleware_loses_are_counted(ros):
+    node, shallow = ros.start_sync(), QoSProfile(depth=1)
+    edges = [transform("a", f"x{n}") for n in range(20_000)]
+    ros.publish("~/edges", edges[0], qos=shallow)
+    ros.settle(edges=1)
+    node.send_signal(signal.SIGSTOP)
+    try:
+        ros.publish("~/edges", *edges[1:])
+    finally:
+        node.send_signal(signal.SIGCONT)
+    ros.wait(lambda: ros.values()["edges"] + ros.values()["lost"] == len(edges), "the count")
+    assert ros.values()["lost: /dq_sync/edges"] == ros.values()["lost"] > 0
+    assert ros.status("input").level == DiagnosticStatus.WARN and "KEEP_ALL" in ros.log()
 
 
 SLOW_UPDATE = """

@@ -4,6 +4,7 @@ import shutil
 import signal
 import sqlite3
 import subprocess
+import sys
 from contextlib import closing
 from pathlib import Path
 
@@ -20,6 +21,7 @@ from test_node_robots import ARC
 from test_node_views import cloud, points_of
 from tf2_msgs.msg import TFMessage
 
+from dq_sync_ros import Synchronizer
 from dq_sync_ros.io import read_graph, read_poses
 
 STORED = {"database": "map.db"}
@@ -32,8 +34,8 @@ def assert_shows(ros, expected):
         assert shown[name][0] == parent and distance(shown[name][1], pose) < 1e-6, name
 
 
-def rows(ros, table):
-    with closing(sqlite3.connect(ros.folder / "map.db")) as connection:
+def rows(ros, table, name="map.db"):
+    with closing(sqlite3.connect(ros.folder / name)) as connection:
         return connection.execute(f"SELECT count(*) FROM {table}").fetchone()[0]
 
 
@@ -210,6 +212,71 @@ def test_each_export_is_a_new_folder_and_names_are_only_data(ros):
     path = read_poses(first / "r1.tum")
     assert path.frames == ["100", "100.6", "101.2", "101.8", "102.4", "103", "103.6"]
     assert np.allclose(path.xyz, ARC[:37:6, :3])
+
+
+def test_64_bit_ids_stay_apart_in_the_database_and_in_an_export(ros):
+    keys = [str(2**63 - 1 - n) for n in range(3)] + [str(2**64 - 1), f"r1/{2**63 - 1}"]
+    ros.start_sync(STORED)
+    ros.publish("~/edges", *(transform("0", key, planar(n)) for n, key in enumerate(keys)))
+    ros.settle(edges=5)
+    ros.kill()
+    ros.start_sync({**STORED, "robots": ["r1"]})
+    ros.drive("r1", ARC[:1])
+    ros.settle(keyframe="r1/0", unwritten=0)
+    graph = read_graph(Path(ros.call(Trigger, "~/export").message, "graph.g2o"))
+    assert [graph.vertices[key][0] for key in keys] == list(range(5))
+
+
+HELD_EXPORT = """
+import pathlib, time, dq_sync_ros.io
+def held(*_):
+    pathlib.Path("halfway").touch()
+    time.sleep(600)
+dq_sync_ros.io.write_tum = held
+"""
+
+
+def test_an_export_that_is_killed_half_way_leaves_no_export(ros):
+    ros.start_sync({"export_folder": "out"}, HELD_EXPORT)
+    ros.publish("~/edges", *chain(3))
+    ros.settle(edges=3)
+    client = ros.node.create_client(Trigger, "/dq_sync/export")
+    ros.wait(client.service_is_ready)
+    ros.fresh()
+    client.call_async(Trigger.Request())
+    ros.wait((ros.folder / "halfway").exists)
+    assert "another export" in ros.call(Trigger, "~/export").message
+    ros.publish("~/edges", *chain(4))
+    ros.expect("map", "r1/4", planar(4))
+    ros.kill()
+    assert [path.name[0] for path in (ros.folder / "out").iterdir()] == ["."]
+
+
+def test_a_robot_that_stands_still_adds_nothing_to_the_graph_or_the_file(ros):
+    ros.start_sync({**STORED, "robots": ["r1"]})
+    last = ros.drive("r1", [planar(1)] * 3000)
+    for frame in ("r1/base_link", "ceiling"):
+        ros.publish("~/scans", *(cloud(frame, [[n, 0, 0]], last - n) for n in range(20)))
+    ros.publish("~/scans", cloud("done", [[0, 0, 0]]))
+    ros.settle(frames=1, edges=0, scans=3, refused=0)
+    assert [rows(ros, table) for table in ("keyframes", "edges", "scans")] == [1, 0, 3]
+
+
+def test_two_nodes_share_a_domain_and_their_databases_make_one_map(ros):
+    for row, site in enumerate(("north", "south"), 1):
+        values = [f"map_frame:={site}_map", f"database:={site}.db", f"robots:=[r{row}]"]
+        options = [word for value in values for word in ("-p", value)]
+        module = sys.executable, "-m", "dq_sync_ros.ros.sync_node"
+        ros.run(*module, "--ros-args", "-r", f"__ns:=/{site}", *options, "-p", "tf.max_frames:=0")
+        seen = transform(f"r{row}/base_link", "tag", planar(row), 100)
+        ros.publish(f"/{site}/dq_sync/edges", seen)
+        ros.drive(f"r{row}", ARC[:1])
+        ros.expect(f"{site}_map", f"r{row}/odom", planar())
+        ros.wait(lambda site=site: rows(ros, "edges", f"{site}.db"))
+    sync = Synchronizer()
+    read_graph(ros.folder / "north.db", ros.folder / "south.db").add_to(sync)
+    sync.solve()
+    assert np.allclose(sync.pose("r2/0")[0], [-1, 0, 0])
 
 
 def test_the_replay_node_reads_a_database(ros):
