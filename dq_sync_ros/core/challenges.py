@@ -54,6 +54,8 @@ def _may_win(
     state: Assessment, calibration: Calibration, leader: int, suspects: Ints, nonlinear: bool
 ) -> bool:
     """The linear test of an edge with the suspects out of the way, which saves most solves."""
+    if nonlinear and state.posterior.problem.loose:  # the map may be any way round
+        return True
     at = np.searchsorted(state.rows, leader)
     added, widening = state.posterior.cost_of_adding(leader, suspects)
     limit = calibration.limits(state.own[at], widening)

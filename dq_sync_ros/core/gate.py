@@ -78,8 +78,8 @@ def echoes(estimate: Estimate, frames: Frames, row: int, limit: float) -> bool:
     """Whether a rejected edge asks for much the same correction as an earlier rejected one."""
     measurements, poses = estimate.measurements, estimate.poses
     rows = np.flatnonzero(~estimate.accepted()[: row + 1])[-_RECENT:]
-    if measurements.position_only[row]:
-        return True
+    if measurements.position_only[row] or estimate.problem(measurements.dof).loose:
+        return True  # there is no telling, as the rotation is open
     source, target = measurements.source[rows], measurements.target[rows]
     motions = se3.compose(
         se3.compose(poses[source], measurements.pose[rows]), se3.invert(poses[target])

@@ -66,10 +66,10 @@ def elect(
     leaders, support = leaders[eligible], 2 * (votes[eligible] - 1)
     if len(leaders) > 1:
         support += measurements.odometry[rows[leaders]]
-        support += agreement.triangles(
+        support += ~located[leaders] * agreement.triangles(
             measurements, rows[leaders], estimate.size, calibration.ceiling
         )
-    ranking = np.lexsort((leaders, sizes[eligible], -support))
+    ranking = np.lexsort((leaders, sizes[eligible], located[leaders], -support))
     enough = 0 if clean else min(support.max(initial=0) / 2, _WELL_SUPPORTED)
     ranked = leaders[ranking[support[ranking] >= enough]]
     winners = ranked[_spanning(older[ranked], younger[ranked])]

@@ -22,6 +22,7 @@ Progress = Callable[[str], None]
 _NOTICEABLE = 1e-9  # chi2
 # The rotation error of a closure, beyond which the estimate may give it the wrong sign.
 _SIGN_IN_DOUBT = 1.0
+_PATIENCE, _MOST_IN_VAIN = 4, 40  # so many searches in vain make the next wait for one more doubt
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
 
 
@@ -43,7 +44,8 @@ class Solver:
         self._unfused = 0  # closures since the last look for crowded pairs
         self._calibrated: Calibration | None = None  # by the last search
         self._unreviewed = False  # verdicts may have changed since the last search
-        self._doubted = False  # and there is reason to think so
+        self._doubts = 0  # reasons to think so
+        self._in_vain = 0  # recent searches that changed no verdict
         self._rejections = 0  # by the gate, since the last search from cold
         self._rejected_then = 0
         self._tried: dict[int, int] = {}
@@ -74,7 +76,8 @@ class Solver:
     @property
     def needs_refinement(self) -> bool:
         estimate = self.estimate
-        if self._doubted:
+        # Among many false edges, some look like a reason for doubt by chance.
+        if self._doubts > self._in_vain // _PATIENCE or self._second_opinion_due():
             return True
         if estimate.refined or not self.settings.refinement:
             return False
@@ -178,17 +181,17 @@ class Solver:
             ):
                 return None
             self._rejections += len(rejected)
-            self._doubted |= self._second_opinion_due() or any(
+            self._doubts += sum(
                 gate.echoes(self.estimate, self.frames, row, calibration.ceiling)
                 for row in rejected
             )
-        self._doubted |= verdicts.close_call
+        self._doubts += verdicts.close_call
         left_out = self.measurements.size - self.estimate.matrix.size - len(rows) + len(rejected)
-        self._unreviewed |= self._doubted or left_out > 0
+        self._unreviewed |= self._doubts > 0 or left_out > 0
         return verdicts.passed
 
     def _second_opinion_due(self) -> bool:
-        return self._rejections > self._rejected_then / 3
+        return self._unreviewed and self._rejections > self._rejected_then / 3
 
     def _start_over(self, accepted: Flags, progress: Progress = silent) -> None:
         """A new estimate from cold, with verdicts revised from `accepted`."""
@@ -208,7 +211,7 @@ class Solver:
             # Poses that were refined must not fall back to DQGPM's own answer.
             if self.settings.refinement and self.estimate.optimum > _NOTICEABLE:
                 estimate.refine()
-            self.estimate, self._doubted, self._unreviewed = estimate, False, False
+            self.estimate, self._doubts, self._unreviewed = estimate, 0, False
         self._stale = self._rejudge = self._recheck = False
         self.pending = []
 
@@ -222,6 +225,12 @@ class Solver:
         if from_cold:  # the order of arrival may have led the verdicts astray
             rival = search.from_cold(dict(self._tried))
             best = rival if rival.beats(best) else best
+        unchanged = np.array_equal(best.estimate.accepted(), self.estimate.accepted())
+        self._in_vain = (
+            min(self._in_vain + bool(self._doubts), _MOST_IN_VAIN)
+            if unchanged
+            else self._in_vain // 2
+        )
         self._adopt(best, from_cold)
 
     def _adopt(self, outcome: Outcome, from_cold: bool) -> None:
@@ -231,7 +240,7 @@ class Solver:
         else:
             estimate = self._from_cold(estimate.rows)
         self.estimate, self._calibrated = estimate, outcome.calibration
-        self._doubted = self._unreviewed = False
+        self._doubts, self._unreviewed = 0, False
         if from_cold:
             self._rejections, self._rejected_then = 0, self.measurements.size - len(estimate.rows)
 

@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -128,3 +130,50 @@ def test_the_marginal_covariance_is_gtsams(graph):
     for k in (0, 17, len(graph.names) - 1):
         theirs = marginals.marginalCovariance(k)[swap]
         assert_allclose(sync.covariance(graph.names[k]), theirs, atol=2e-3 * theirs.max())
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("order", list(itertools.permutations(range(3))))
+@pytest.mark.parametrize("yaw", [np.pi / 2, 3.0])
+def test_a_position_does_not_outvote_a_pose_that_agrees_with_it(yaw, order, online):
+    place = se3.exp(np.array([0, 0, 0, 0, 0, yaw])) + np.array([10, 20, 0, 0, 0, 0, 0])
+    sync, antenna = Synchronizer(), se3.transform(place, np.array([4.0, 0, 1]))
+    for k in range(4):
+        sync.add_edge(k, k + 1, [1, 0, 0], [0, 0, 0, 1], np.eye(6) * 1e4)
+    additions = [
+        lambda: sync.add_prior(0, place[:3], place[3:]),
+        lambda: sync.add_edge(0, 4, [4, 0, 0], [0, 0, 0, 1], np.eye(6) * 1e3),
+        lambda: sync.add_prior(4, antenna, covariance=np.eye(3) * 0.01, offset=[0, 0, 1]),
+    ]
+    for k in order:
+        additions[k]()
+        if online:
+            sync.update()
+        if online and sync.needs_refinement:
+            sync.refine()
+    if not online:
+        sync.solve()
+    assert sync.summary().rejected == 0
+    np.testing.assert_allclose(sync.pose(0)[0], place[:3], atol=1e-6)
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_a_sighting_turns_two_robots_that_have_one_position_each(online):
+    sync, turned = Synchronizer(), np.array([0, 0, np.sin(1.2), np.cos(1.2)])
+    for robot in "ab":
+        for k in range(20):
+            sync.add_edge(
+                f"{robot}/{k}", f"{robot}/{k + 1}", [1, 0, 0], [0, 0, 0, 1], np.eye(6) * 1e4
+            )
+    sighting = np.array([0, 3, 0, *turned])
+    sync.add_prior("a/0", [0, 0, 0], covariance=np.eye(3) * 0.01)
+    far_end = se3.transform(sighting, np.array([-20.0, 0, 0])) + np.array([20, 0, 0])
+    sync.add_prior("b/0", far_end, covariance=np.eye(3) * 0.01)
+    if online:
+        sync.refine()
+    sync.add_edge("a/20", "b/20", sighting[:3], sighting[3:], np.eye(6) * 1e4)
+    sync.update() if online else sync.solve()
+    if sync.needs_refinement:
+        sync.refine()
+    assert sync.summary().rejected == 0
+    assert sync.summary().cost < 1e-6
