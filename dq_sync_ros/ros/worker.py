@@ -166,7 +166,7 @@ class Worker:
             self._wake.clear()
             self._working = True
             with self._writing:
-                question = self._take_batch()
+                question = self._take_in()
             solving = not (self.paused or self._stopping)
             if solving and self._unsolved:
                 self._update()
@@ -187,6 +187,14 @@ class Worker:
         elif not self._wake.wait(_IDLE_SECONDS):
             self._working = True
             self._refine()
+
+    def _take_in(self) -> Question | None:
+        """One batch, or as many as fit in an update's time: else a flood would outrun us."""
+        deadline = time.monotonic() + self.seconds["update"]
+        for _ in range(1 + len(self._queue) // _BATCH):
+            if (question := self._take_batch()) or time.monotonic() > deadline:
+                break
+        return question
 
     def _take_batch(self) -> Question | None:
         """Apply queued records, up to the next question."""

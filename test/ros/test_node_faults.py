@@ -118,6 +118,32 @@ def test_tf_goes_on_during_a_long_solve_and_the_queue_is_bounded(ros):
     ros.settle(edges=7)
 
 
+COUNTED_UPDATES = """
+import pathlib, time, dq_sync_ros.ros.worker as worker
+worker._BATCH = 10
+update = worker.Synchronizer.update
+def slow(self):
+    print("updating", flush=True)
+    while pathlib.Path("hold").exists():
+        time.sleep(0.01)
+    update(self)
+worker.Synchronizer.update = slow
+"""
+
+
+def test_a_slow_update_is_not_repeated_for_each_batch_of_a_backlog(ros):
+    ros.start_sync(prelude=COUNTED_UPDATES)
+    (ros.folder / "hold").touch()
+    ros.publish("~/edges", transform("0", "1"))
+    ros.wait(lambda: "updating" in ros.log())
+    ros.publish("~/edges", *(transform(str(n), str(n + 1)) for n in range(1, 101)))
+    ros.settle({"queue depth": 100}, state="solving")
+    ros.fresh()
+    (ros.folder / "hold").unlink()
+    ros.settle(edges=101)
+    assert ros.log().count("updating") < 5
+
+
 def test_the_node_outlives_an_exception_in_the_worker(ros):
     ros.start_sync(prelude=SLOW_UPDATE)
     ros.publish("~/edges", transform("a", "b", planar(1)))

@@ -112,7 +112,7 @@ class Recorder:
         if head := os.pread(self._descriptor, schema.HEADER_SIZE, 0):
             schema.check_header(self.path, head)
         elif os.path.exists(log := f"{real}-wal") and os.path.getsize(log):
-            cause = f"{log} holds records of an earlier file of that name; move it away"
+            cause = f"{log} holds records of an earlier file of that name; move or delete it"
             raise FileError(f"cannot write {self.path}: {cause}")
         if os.path.exists(f"{real}-journal"):  # A writer died. Any read finishes its rollback.
             with closing(connect(self.path, "mode=rw")) as connection:
