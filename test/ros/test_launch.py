@@ -28,7 +28,8 @@ def launch(ros, *arguments):
 
 
 def crash(ros):
-    os.kill(int(re.findall(r"started with pid \[(\d+)\]", ros.log())[-1]), signal.SIGKILL)
+    starts = re.findall(r"sync_node-\d+\]: process started with pid \[(\d+)\]", ros.log())
+    os.kill(int(starts[-1]), signal.SIGKILL)
 
 
 def assert_ends_cleanly(ros):
