@@ -40,6 +40,7 @@ KEYFRAMES_KEPT = 1000
 _CHORES_PERIOD = 0.1
 _DIAGNOSTICS_PERIOD = 0.5
 _STOP_SECONDS = 1.0
+_DRAIN_SECONDS = 3.0
 # Python's default of 5 ms is how long a thread waits for a busy one after every call into ROS.
 _SWITCH_SECONDS = 0.001
 
@@ -90,7 +91,7 @@ class SyncNode:
 
     def stop(self) -> None:
         if self.worker.journal:
-            self._subscriber.drain(_STOP_SECONDS)
+            self._subscriber.drain(_DRAIN_SECONDS)
         for thread in (self._views.loop, self._tf.loop, self.worker):
             thread.stop(_STOP_SECONDS)
 

@@ -1,6 +1,7 @@
 """The database as a file: what comes back from it, and what is refused."""
 
 import os
+import shutil
 import sqlite3
 import threading
 from contextlib import closing
@@ -164,6 +165,18 @@ def test_a_write_that_fails_writes_nothing_and_can_be_repeated(database):
         assert len(read_graph(database).sources) == 4
         recorder.append(more)
     assert read_graph(database).frames == ["c", "d"]
+
+
+def test_a_writer_rolls_back_what_a_dead_one_left_half_done(database):
+    with closing(sqlite3.connect(database)) as dying:
+        dying.execute("PRAGMA cache_size = 1")
+        dying.execute("DELETE FROM edges")
+        dying.execute("UPDATE scans SET points = zeroblob(1000000)")
+        for suffix in ("", "-journal"):
+            shutil.copy(f"{database}{suffix}", database.with_name(f"left{suffix}"))
+    with pytest.raises(FileError, match="cut short"):
+        read_graph(database.with_name("left"))
+    assert restored_by_its_writer(database.with_name("left")).summary().edges == 4
 
 
 def test_a_graph_over_the_limits_is_not_cut_short(database):

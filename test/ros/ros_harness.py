@@ -239,6 +239,7 @@ class Harness(ExitStack):
                 self.fresh()
         for message in messages:
             self.wait(lambda m=message: _sent(self._publishers[topic], m), f"room on {topic}")
+        return self._publishers[topic]
 
     def drive(self, robot, poses, start=100.0, period=0.1, **options):
         """Publish a robot's odometry, and return the last stamp."""

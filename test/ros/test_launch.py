@@ -81,7 +81,8 @@ def test_an_argument_overrides_the_parameter_files_database(ros, argument, files
     launch(ros, "params_file:=site.yaml", argument)
     assert Path(ros.fresh().get("file", "")).name == "".join(files)
     assert_ends_cleanly(ros)
-    assert [path.name for path in ros.folder.glob("[1di]*")] == files
+    made = {path.name for path in ros.folder.iterdir()} - {"site.yaml", "log", "process0.log"}
+    assert made == set(files)
 
 
 def test_an_included_launch_keeps_its_pushed_namespace_through_a_crash(ros):

@@ -12,6 +12,7 @@ import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import TransformStamped
+from rclpy.duration import Duration
 from ros_harness import distance, odometry, planar, transform
 from sensor_msgs.msg import PointCloud2
 from std_srvs.srv import Trigger
@@ -105,6 +106,19 @@ def test_ctrl_c_in_a_long_solve_loses_no_queued_edge(ros):
     assert [path.name for path in ros.folder.glob("map.db*")] == ["map.db"]
     ros.start_sync(STORED)
     ros.expect("map", "r1/50", planar(50))
+
+
+BUSY_EXECUTOR = """
+import time, dq_sync_ros.ros.process as process
+process.Process.spin_once = lambda *_: time.sleep(0.01)
+"""
+
+
+def test_ctrl_c_loses_no_edge_that_the_middleware_has_acknowledged(ros):
+    node = ros.start("sync_node", STORED, BUSY_EXECUTOR)
+    publisher = ros.publish("~/edges", *chain(200))
+    ros.wait(lambda: publisher.wait_for_all_acked(Duration(seconds=0.1)), "acknowledgements")
+    assert ros.stop(node) == 0 and rows(ros, "edges") == 200
 
 
 def test_a_graph_that_is_sent_again_and_again_is_not_recorded_so(ros):

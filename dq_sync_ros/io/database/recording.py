@@ -35,6 +35,8 @@ def explained(path: Path, action: str) -> Iterator[None]:
             raise schema.damaged(path, ascii(cause[:100])) from None
         if "locked" in cause:
             cause = "the database is locked by another program"
+        elif action == "read" and "readonly" in cause:
+            cause = "a write to it was cut short; a node or sqlite3 mends that on opening it"
         elif action == "write":
             with suppress(OSError):  # SQLite has several words for it
                 cause = "the disk is full" if shutil.disk_usage(path).free < _NO_ROOM else cause
