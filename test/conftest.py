@@ -1,9 +1,25 @@
 import importlib.util
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
-SHARED = Path(__file__).resolve().parents[2] / "shared"
+ROOT = Path(__file__).resolve().parents[1]
+SHARED = ROOT.parent / "shared"
+
+
+@pytest.fixture
+def run_benchmark(tmp_path):
+    """Runs one of the commands in benchmarks/, and returns what it prints."""
+    # Away from the sources, which would hide the package that colcon has installed.
+    (tmp_path / "benchmarks").symlink_to(ROOT / "benchmarks")
+
+    def run(name, *arguments):
+        command = [sys.executable, "-m", f"benchmarks.{name}", *map(str, arguments)]
+        return subprocess.check_output(command, cwd=tmp_path, text=True)
+
+    return run
 
 
 @pytest.fixture(scope="session")

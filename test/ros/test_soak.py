@@ -1,21 +1,14 @@
 """Short runs of the soak and latency benchmarks, judged by their counts and never their times."""
 
-import subprocess
-import sys
-
 import pytest
-from ros_harness import ROOT
 
 
 @pytest.fixture
-def benchmark(tmp_path):
+def benchmark(run_benchmark):
     """Runs one, and returns its table's rows."""
-    # The sources beside the benchmarks must not hide an installed package.
-    (tmp_path / "benchmarks").symlink_to(ROOT / "benchmarks")
 
-    def run(name, *arguments):
-        command = [sys.executable, "-m", f"benchmarks.{name}", *map(str, arguments)]
-        out = subprocess.check_output(command, cwd=tmp_path, text=True)
+    def run(*arguments):
+        out = run_benchmark(*arguments)
         lines = [line.strip("| ").split(" | ") for line in out.splitlines() if line[:2] == "| "]
         return [dict(zip(lines[0], line, strict=True)) for line in lines[1:]]
 

@@ -1,9 +1,5 @@
 """The baselines must be right for a comparison with them to mean anything."""
 
-import subprocess
-import sys
-from pathlib import Path
-
 import numpy as np
 import pytest
 from scipy import linalg
@@ -72,10 +68,9 @@ def test_the_printed_algorithm_meets_the_papers_table():
     assert errors == pytest.approx([0.027, 0.021], rel=0.1)
 
 
-def test_the_command_prints_tables_and_draws(tmp_path):
+def test_the_command_prints_tables_and_draws(run_benchmark, tmp_path):
     pytest.importorskip("matplotlib")
-    command = [sys.executable, "-m", "benchmarks.paper", "--trials", "1", "--largest", "100"]
-    command += ["--only", "gaps", "scaling", "3dmatch", "--plots", tmp_path]
-    out = subprocess.check_output(command, cwd=Path(__file__).parents[2], text=True)
+    only = "--only", "gaps", "scaling", "3dmatch"
+    out = run_benchmark("paper", "--trials", 1, "--largest", 100, *only, "--plots", tmp_path)
     assert "| Estimate aligned to truth | 0.0" in out
     assert (tmp_path / "paper-time.png").stat().st_size
