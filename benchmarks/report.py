@@ -5,10 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterable
 
 
-def print_rows(title: str, rows: Iterable[list[str]]) -> None:
+def print_table(rows: Iterable[list[str]]) -> None:
     """The first row is the heading."""
-    print(f"\n## {title}\n")
     for number, cells in enumerate(rows):
         print("| " + " | ".join(cells) + " |", flush=True)
         if number == 0:
             print("|---" * len(cells) + "|")
+    print()
+
+
+def print_rows(title: str, rows: Iterable[list[str]]) -> None:
+    print(f"## {title}\n")
+    print_table(rows)

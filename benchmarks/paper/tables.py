@@ -7,6 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from benchmarks.paper.methods import SECONDS
+from benchmarks.report import print_table
 from dq_sync_ros.core.arrays import Floats
 
 Cells = Sequence[Mapping[str, Floats]]  # what `measure` gave for each column
@@ -14,9 +15,7 @@ Rows = dict[str, list[str]]
 
 
 def show(title: str, columns: Sequence[str], rows: Mapping[str, Sequence[str]]) -> None:
-    lines = [[title, *columns], ["---"] * (len(columns) + 1)]
-    lines += [[name, *cells] for name, cells in rows.items()]
-    print("\n".join(f"| {' | '.join(line)} |" for line in lines), end="\n\n", flush=True)
+    print_table([[title, *columns], *([name, *cells] for name, cells in rows.items())])
 
 
 def pair(errors: Iterable[float], style: str = ".3f") -> str:

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import time
 from collections.abc import Iterator
+from functools import partial
+from operator import itemgetter
 from pathlib import Path
 from statistics import geometric_mean
+from typing import Any
 
 import numpy as np
 
@@ -59,50 +62,39 @@ def _milliseconds(seconds: Floats) -> str:
     return f"{1e3 * np.median(seconds):.2f} / {1e3 * np.quantile(seconds, 0.99):.2f}"
 
 
+def _with_means(heading: list[str], rows: Iterator[list[Any]]) -> Iterator[list[str]]:
+    """A table whose ratios are its only floats, and a last row of their geometric means."""
+    yield heading
+    counted = []
+    for row in rows:
+        counted += [row] if row[0] in MEAN_OVER else []
+        yield [cell if isinstance(cell, str) else f"{cell:.1f}" for cell in row]
+    if len(counted) == len(MEAN_OVER):
+        columns = list(zip(*counted, strict=True))[1:]
+        means = [f"{geometric_mean(c):.1f}" if isinstance(c[0], float) else "" for c in columns]
+        yield ["Geometric mean of the first four", *means]
+
+
+def _online_row(path: Path, repeats: int) -> list[Any]:
+    graph = load(path)
+    closing = np.array([len(rows) > 1 for rows in graph.steps()])
+    quick, total = min((stream(graph, False) for _ in range(repeats)), key=itemgetter(1))
+    totals: list[Any] = [f"{total:.2f}", "throws", ""]
+    tails: list[Any] = [_milliseconds(quick[closing]), "", ""]
+    if first := peers.isam2(graph):
+        again = (peers.isam2(graph) or first for _ in range(repeats - 1))
+        seconds = min((run[0] for run in (first, *again)), key=np.sum)
+        theirs, ours = np.quantile([seconds[closing], quick[closing]], 0.99, axis=1)
+        totals[1:] = f"{seconds.sum():.2f}", seconds.sum() / total
+        tails[1:] = _milliseconds(seconds[closing]), theirs / ours
+    checks = f"{worst_excess(graph):.3f}", f"{stream(graph, True)[1]:.2f}"
+    return [path.stem, *totals, *tails, *checks]
+
+
 def online(paths: list[Path], repeats: int) -> Iterator[list[str]]:
-    yield [
-        *("Graph", "Total, s", "iSAM2", "Ratio", "Closure step, median / p99, ms", "iSAM2"),
-        *("p99 ratio", "Worst chi2 / optimum", "With rejection, s"),
-    ]
-    ratios = {}
-    for path in paths:
-        graph = load(path)
-        closing = np.array([len(rows) > 1 for rows in graph.steps()])
-        quick, total = min((stream(graph, False) for _ in range(repeats)), key=lambda run: run[1])
-        theirs = ["throws", "", "", ""]
-        if first := peers.isam2(graph):
-            again = (peers.isam2(graph) or first for _ in range(repeats - 1))
-            seconds = min((run[0] for run in (first, *again)), key=np.sum)
-            tails = np.quantile([seconds[closing], quick[closing]], 0.99, axis=1)
-            ratios[path.stem] = speed, tail = seconds.sum() / total, tails[0] / tails[1]
-            theirs = [
-                f"{seconds.sum():.2f}",
-                f"{speed:.1f}",
-                _milliseconds(seconds[closing]),
-                f"{tail:.1f}",
-            ]
-        checks = f"{worst_excess(graph):.3f}", f"{stream(graph, True)[1]:.2f}"
-        yield [
-            path.stem,
-            f"{total:.2f}",
-            *theirs[:2],
-            _milliseconds(quick[closing]),
-            *theirs[2:],
-            *checks,
-        ]
-    if set(MEAN_OVER) <= set(ratios):
-        speed, tail = (geometric_mean(ratios[name][k] for name in MEAN_OVER) for k in (0, 1))
-        yield [
-            "Geometric mean of the first four",
-            "",
-            "",
-            f"{speed:.1f}",
-            "",
-            "",
-            f"{tail:.1f}",
-            "",
-            "",
-        ]
+    heading = ["Graph", "Total, s", "iSAM2", "Ratio", "Closure step, median / p99, ms", "iSAM2"]
+    heading += ["p99 ratio", "Worst chi2 / optimum", "With rejection, s"]
+    return _with_means(heading, (_online_row(path, repeats) for path in paths))
 
 
 def _ours(graph: Graph, robust: bool) -> tuple[float, Floats]:
@@ -111,35 +103,16 @@ def _ours(graph: Graph, robust: bool) -> tuple[float, Floats]:
     return time.perf_counter() - start, poses_of(sync)
 
 
+def _batch_row(path: Path, repeats: int) -> list[Any]:
+    graph, cells = load(path), []
+    methods = partial(_ours, robust=False), peers.gtsam_batch, peers.g2o_batch
+    runs = [min((method(graph) for _ in range(repeats)), key=itemgetter(0)) for method in methods]
+    for seconds, poses in runs:
+        cells += [f"{seconds:.3f}", f"{graph.chi2(poses):.6g}", seconds / runs[0][0]]
+    del cells[2]  # our ratio to ourselves
+    return [path.stem, *cells, f"{_ours(graph, True)[0]:.2f}"]
+
+
 def batch(paths: list[Path], repeats: int) -> Iterator[list[str]]:
-    yield [
-        "Graph",
-        "Ours, s",
-        "chi2",
-        "GTSAM, s",
-        "chi2",
-        "Ratio",
-        "g2o, s",
-        "chi2",
-        "Ratio",
-        "With rejection, s",
-    ]
-    ratios = {}
-    for path in paths:
-        graph, cells, seconds = load(path), [path.stem], []
-        for method in (lambda g: _ours(g, False), peers.gtsam_batch, peers.g2o_batch):
-            took, poses = min((method(graph) for _ in range(repeats)), key=lambda run: run[0])
-            seconds.append(took)
-            cells += [f"{took:.3f}", f"{graph.chi2(poses):.6g}", f"{took / seconds[0]:.1f}"]
-        del cells[3]  # our ratio to ourselves
-        ratios[path.stem] = np.array(seconds[1:]) / seconds[0]
-        yield [*cells, f"{_ours(graph, True)[0]:.2f}"]
-    if set(MEAN_OVER) <= set(ratios):
-        means = (f"{geometric_mean(ratios[name][k] for name in MEAN_OVER):.1f}" for k in (0, 1))
-        yield [
-            "Geometric mean of the first four",
-            "",
-            "",
-            *(cell for mean in means for cell in ("", "", mean)),
-            "",
-        ]
+    heading = ["Graph", "Ours, s", "chi2", "GTSAM, s", "chi2", "Ratio", "g2o, s", "chi2", "Ratio"]
+    return _with_means([*heading, "With rejection, s"], (_batch_row(p, repeats) for p in paths))
