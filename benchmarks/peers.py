@@ -119,7 +119,7 @@ def isam2(graph: Graph) -> tuple[Floats, Floats] | None:
 
 
 def g2o_batch(graph: Graph) -> tuple[float, Floats]:
-    """Seconds and poses of Gauss-Newton from odometry, until a step gains under 1e-5."""
+    """Seconds and poses of Gauss-Newton from a spanning tree, until a step gains under 1e-5."""
     optimizer, kind = g2opy.SparseOptimizer(), "SE2" if graph.planar else "SE3"
     solver = getattr(g2opy, f"BlockSolver{kind}")(getattr(g2opy, f"LinearSolverEigen{kind}")())
     optimizer.set_algorithm(g2opy.OptimizationAlgorithmGaussNewton(solver))
@@ -146,6 +146,7 @@ def g2o_batch(graph: Graph) -> tuple[float, Floats]:
 
     start, last = time.perf_counter(), np.inf
     optimizer.initialize_optimization()
+    optimizer.compute_initial_guess()
     for iteration in range(30):
         optimizer.optimize(1, iteration > 0)
         optimizer.compute_active_errors()

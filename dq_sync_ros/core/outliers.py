@@ -90,13 +90,13 @@ class Search:
             if (accepted := next(rivals, None)) is None:
                 break
             self._progress("reconsidering rejected edges")
-            rival = self._settle(self.solve(accepted))
+            rival = self._settle(self.solve(accepted), best)
             if rival.beats(best):
                 best, rivals = rival, None
         return best
 
-    def _settle(self, estimate: Estimate) -> Outcome:
-        """Evict, admit and merge, until no single edge would change sides."""
+    def _settle(self, estimate: Estimate, known: Outcome | None = None) -> Outcome:
+        """Evict, admit and merge, until no single edge would change sides, or it is as `known`."""
         strikes, calm = np.zeros(len(self._rows), int), 0
         for _ in range(_ROUNDS):
             state = Assessment(estimate, self._rows)
@@ -123,6 +123,8 @@ class Search:
             calm = calm + 1 if immaterial[changed].all() else 0
             if not changed.any() or calm > 2:
                 break
+            if known and np.array_equal(accepted, known.estimate.accepted()):
+                return known
             estimate = self.solve(accepted)
         return Outcome(state.estimate, calibration, state)
 
