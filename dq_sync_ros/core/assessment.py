@@ -34,7 +34,8 @@ def whitened(estimate: Estimate, rows: Ints, dof: int) -> tuple[Floats, sparse.c
     ends = np.stack([measurements.source[rows], measurements.target[rows]], axis=1)
     columns = (dof * ends[:, :, None] + np.arange(dof, dtype=np.intc)).reshape(-1, 1, 2 * dof)
     values = np.concatenate([by_source, by_target], axis=2).ravel()
-    layout = columns.repeat(dof, axis=1).ravel(), np.arange(0, len(values) + 1, 2 * dof)
+    columns = np.broadcast_to(columns, (len(rows), dof, 2 * dof))  # `repeat` would hold the GIL
+    layout = columns.ravel(), np.arange(0, len(values) + 1, 2 * dof)
     return errors, sparse.csr_matrix((values, *layout), (errors.size, estimate.size * dof))
 
 

@@ -24,6 +24,7 @@ _ROTATIONS = {3: 2 * math.pi, 6: 8 * math.pi**2}  # the volume of all of them
 
 _TAILS = 8  # the degrees of freedom of Student's t
 _ENOUGH = 25  # edges, to tell anything about the noise
+_FEW, _UNDERSTATED = 6, 3.0  # so few can still tell that its variance is over so many times larger
 _LEAST_SCALE = 0.001
 # Drift is partly systematic, so it outgrows its covariance. Where the estimate's uncertainty is
 # _WIDE times an edge's own, the edge may add up to _DRIFT_ALLOWANCE times the ceiling.
@@ -92,13 +93,17 @@ def calibrate(state: Assessment, leniency: float) -> Calibration:
     found = Calibration(dof, leniency).on_map(state.estimate)
     # An edge that nothing else constrains has no residual to learn from.
     telling = inside & (np.trace(state.covariances, axis1=1, axis2=2) > 0.1 * dof)
-    statistics = state.statistic[telling & near(state.estimate, state.rows)]
-    if len(statistics) >= max(_ENOUGH, np.count_nonzero(inside) / 50):
+    close = near(state.estimate, state.rows)
+    statistics = state.statistic[telling & close]
+    if len(statistics) >= max(_FEW, np.count_nonzero(inside) / 50):
         # The lower quartile is a true edge's, even where most are false.
         scale = max(float(np.quantile(statistics, 0.25)) / _LOWER_QUARTILE[dof], _LEAST_SCALE)
-        found = replace(found, scale=scale, headroom=max(1.0, 2 * scale))
+        if len(statistics) >= _ENOUGH or scale > _UNDERSTATED:
+            found = replace(found, scale=scale, headroom=max(1.0, 2 * scale))
     limits = found.limits(state.own, state.widening)
-    false = int(np.count_nonzero(inside & (state.statistic > limits)))
+    # Noise can be so overstated that no edge fails. One far from its place then shows up this way.
+    glaring = ~close & (state.statistic > _DRIFT_ALLOWANCE * found.ceiling * found.scale)
+    false = int(np.count_nonzero(inside & (glaring | (state.statistic > limits))))
     return replace(found, false=false, others=int(np.count_nonzero(inside)) - false)
 
 

@@ -37,17 +37,32 @@ def challenges(
             continue
         tried.update(dict.fromkeys(digests, votes))
         leader, suspects = group[0], state.rows[:0]
+        located = measurements.position_only[leader]
+        if not located and _shows_drift(state, calibration, leader, votes):
+            accepted = state.estimate.accepted()
+            accepted[group] = True
+            yield accepted
+            continue
         if votes > 1:  # to win, it must displace fewer than itself
             strain = state.strain(leader)
             most = np.argsort(-strain)[: min(2 * votes + 2, _MOST_SUSPECTS)]
             suspects = state.rows[most[strain[most] > 0]]
-        located = measurements.position_only[leader]
         if not (located or _may_win(state, calibration, leader, suspects, nonlinear)):
             continue
         accepted = state.estimate.accepted()
         accepted[suspects] = False
         accepted[group if located else leader] = True
         yield accepted
+
+
+def _shows_drift(state: Assessment, calibration: Calibration, leader: int, votes: int) -> bool:
+    """Whether so many agree across a long loop that a bias of the odometry is the likelier cause.
+
+    Their weight grows only as a square root, because false matches come in runs too.
+    """
+    at = np.searchsorted(state.rows, leader)
+    limit = calibration.limits(state.own[at], state.widening[at]) * np.sqrt(votes)
+    return bool(votes > 1 and not state.narrow[at] and state.statistic[at] < limit)
 
 
 def _may_win(

@@ -14,6 +14,7 @@ CROWDED = 256  # measurements of one pair, beyond which the old ones are fused
 _KEPT = 64  # the newest, which stay as they are
 _CLUSTERS = 16  # rival values of one pair that are kept apart
 _CANDIDATES = 8
+_CELL = 0.05  # metres, within which the offsets of positions are averaged, as odometry jitters
 
 
 def crowds(measurements: Measurements) -> list[Ints]:
@@ -24,8 +25,8 @@ def crowds(measurements: Measurements) -> list[Ints]:
     found = []
     for crowded in np.flatnonzero(counts > CROWDED):
         old = rows[of_pair == crowded][:-_KEPT]
-        columns = measurements.position_only, measurements.trust, measurements.offset
-        kinds = np.column_stack([column[old] for column in columns])
+        cells = np.round(measurements.offset[old] / _CELL)
+        kinds = np.column_stack([measurements.position_only[old], measurements.trust[old], cells])
         while len(old):
             alike = (kinds == kinds[0]).all(axis=1)
             if np.count_nonzero(alike) > 1:
@@ -57,6 +58,7 @@ def fuse(measurements: Measurements, rows: Ints) -> Ints:
     """Replace measurements of one pair by their weighted mean. Returns the new row."""
     first, count = rows[0], measurements.count[rows].sum()
     information = measurements.information[rows].sum(axis=0)
+    offset = np.average(measurements.offset[rows], axis=0, weights=measurements.weight[rows])
     batch = Batch(
         measurements.source[rows[:1]],
         measurements.target[rows[:1]],
@@ -65,7 +67,7 @@ def fuse(measurements: Measurements, rows: Ints) -> Ints:
         True,
         [None],
         int(measurements.trust[first]),
-        measurements.offset[first].copy() if measurements.position_only[first] else None,
+        offset if measurements.position_only[first] else None,
     )
     measurements.remove(rows, fused=True)
     return measurements.add(batch, count)

@@ -2,20 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from dq_sync_ros.core import _kernels, se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.assessment import Posterior, log_determinant, mahalanobis, own_spread
+from dq_sync_ros.core.assessment import (
+    Assessment,
+    Posterior,
+    log_determinant,
+    mahalanobis,
+    own_spread,
+)
 from dq_sync_ros.core.calibration import Calibration
 from dq_sync_ros.core.estimate import Estimate
-from dq_sync_ros.core.frames import Frames
+from dq_sync_ros.core.frames import WORLD, Frames
 
-_MOST_DOUBTFUL = 32  # beyond which judging the whole graph is quicker
+_MOST_DOUBTFUL = 32  # beyond which a search of the whole graph is the better judge
+_SOLVED_SINGLY = 16  # beyond which sampling is quicker
 _NEARBY = 6  # frames
 _RECENT = 64  # rejected edges that a new one is compared with
 
@@ -26,35 +31,68 @@ class Verdicts(NamedTuple):
 
 
 def screen(estimate: Estimate, rows: Ints, calibration: Calibration) -> Verdicts | None:
-    """Judge measurements within components. None if there are too many to judge one by one.
+    """Judge measurements within components. None if they cannot be judged one by one.
 
-    What fits with too little uncertainty fits all the more with all of it, so two cheap tests
-    settle most true edges, and only the rest cost a factorisation.
+    What fits with too little uncertainty fits all the more with all of it. So the tests free ever
+    more frames, and only an edge that fails them all costs a factorisation of the whole graph.
     """
     measurements, dof = estimate.measurements, calibration.dof
     passed = _kernels.chi2(measurements, rows, estimate.poses) <= calibration.floor
-    doubtful = np.flatnonzero(~passed)
-    if len(doubtful) == 0:
+    if passed.all():
         return Verdicts(passed, False)
-    if len(doubtful) > _MOST_DOUBTFUL:
-        return None
     calibration, own = calibration.on_map(estimate), own_spread(measurements, rows, dof)
+    # Edges that each fit only for the estimate's uncertainty may contradict each other.
+    several = bool(np.count_nonzero(~passed) > 1)
+    for test in _costs_nearby, _costs_lately, _costs:
+        doubtful = np.flatnonzero(~passed)
+        if len(doubtful) > _MOST_DOUBTFUL and test is not _costs_lately:
+            continue
+        if (costs := test(estimate, rows[doubtful], dof)) is None:
+            continue
+        excess = costs[0] / calibration.limits(own[doubtful], costs[1])
+        passed[doubtful] = excess <= 1
+        if test is _costs:
+            several &= bool(np.count_nonzero(excess <= 1) > 1)
+            return Verdicts(passed, several or bool(((excess > 0.5) & (excess < 2)).any()))
+        if passed.all():
+            return Verdicts(passed, several and test is _costs_lately)
+    return None
 
-    def excess(cost_of_adding: Callable[[int], tuple[float, float]]) -> Floats:
-        added, widening = np.array([cost_of_adding(row) for row in rows[doubtful]]).T
-        return added / calibration.limits(own[doubtful], widening)
 
-    passed[doubtful] = excess(partial(_cost_nearby, estimate, dof)) <= 1
-    doubtful = np.flatnonzero(~passed)
-    if len(doubtful) == 0:
-        return Verdicts(passed, False)
-    exact = excess(Posterior(estimate, dof).cost_of_adding)
-    passed[doubtful] = exact <= 1
-    return Verdicts(passed, bool(((exact > 0.5) & (exact < 2)).any()))
+def _costs(estimate: Estimate, rows: Ints, dof: int) -> Floats | None:
+    """What each measurement would add to the optimal chi2, and the widening, in two rows."""
+    if len(rows) > _SOLVED_SINGLY:
+        state = Assessment(estimate, rows)
+        return np.array([state.statistic, state.widening])
+    return np.transpose(list(map(Posterior(estimate, dof).cost_of_adding, rows)))
+
+
+def _costs_lately(estimate: Estimate, rows: Ints, dof: int) -> Floats | None:
+    """`_costs`, if only the frames since the oldest end may move. None if those are too many."""
+    measurements = estimate.measurements
+    source, target = measurements.source[rows], measurements.target[rows]
+    first = min(np.where(source == WORLD, target, source).min(), target.min()) - _NEARBY
+    if first < estimate.size / 2:
+        return None
+    inside = estimate.rows[np.maximum(*estimate.matrix.ends) >= first]
+    part = measurements.excerpt(np.concatenate([inside, rows]))
+    if part.position_only.any():  # which rotations they leave open depends on the whole graph
+        return None
+    frames = np.unique(np.concatenate([[WORLD], part.source, part.target]))
+    part.source[:], part.target[:] = np.searchsorted(frames, [part.source, part.target])
+    window, numbers = Estimate(part, len(frames)), np.arange(part.size, dtype=np.intc)
+    window.poses[:] = estimate.poses[frames]
+    window.root[(frames >= first) & (estimate.root[frames] != frames)] = WORLD  # roots are held
+    window.matrix.append(part, numbers[: len(inside)], window.poses)
+    return _costs(window, numbers[len(inside) :], dof)
+
+
+def _costs_nearby(estimate: Estimate, rows: Ints, dof: int) -> Floats | None:
+    """`_costs`, if only the frames named around each edge's ends may move."""
+    return np.transpose([_cost_nearby(estimate, dof, row) for row in rows])
 
 
 def _cost_nearby(estimate: Estimate, dof: int, row: int) -> tuple[float, float]:
-    """As `Posterior.cost_of_adding`, but only the frames named around the edge's ends may move."""
     measurements, place = estimate.measurements, np.full(estimate.size, -1)
     for end in measurements.source[row], measurements.target[row]:
         place[max(end - _NEARBY, 0) : end + _NEARBY // 2] = 0

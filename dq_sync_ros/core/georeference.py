@@ -16,6 +16,8 @@ from dq_sync_ros.core.measurements import Measurements
 # Priors fix the rotation about an axis once they know it to 1 / sqrt(this) radians. Until then
 # their noise would decide it, and could lay the map on its side.
 _FIXED_FROM = 25.0
+_SPREAD_OF_NOISE = 4.0  # twice what each prior's noise adds to the spread about a straight line
+_EXACT = 1e-6
 
 
 class Fit(NamedTuple):
@@ -46,16 +48,19 @@ def _fit(points: Floats, goals: Floats, weights: Floats, planar: bool) -> tuple[
     centre, goal_centre = (np.average(side, axis=0, weights=weights) for side in (points, goals))
     arms, reaches = points - centre, goals - goal_centre
     products = (weights[:, None] * reaches).T @ arms
-    scatter = (weights[:, None] * arms).T @ arms
+    scatter = (weights[:, None] * reaches).T @ reaches
     tie = 1e-9 * np.trace(scatter) + 1e-12  # among equal fits, the smallest turn
     misfit = arms @ _best_rotation(products + tie * np.eye(3), planar).T - reaches
-    noise = tie + np.mean(weights * (misfit**2).sum(axis=1))
+    noise = np.mean(weights * (misfit**2).sum(axis=1))
+    # Poses that were solved follow the priors' noise, so only an exact fit vouches for less.
+    noise = tie + (max(noise, 1.0) if noise > _EXACT else noise)
 
     inertia, axes = np.linalg.eigh(np.trace(scatter) * np.eye(3) - scatter)
     if planar:
         inertia, axes = np.array([np.trace(scatter)]), np.eye(3)[:, 2:]
-    loose = inertia < _FIXED_FROM * noise
-    upright = _FIXED_FROM * noise * loose.any()
+    enough = (_FIXED_FROM + _SPREAD_OF_NOISE * len(weights)) * noise
+    loose = inertia < enough
+    upright = enough * loose.any()
     rotation = _best_rotation(products + np.diag([tie, tie, tie + upright]), planar)
     xyzw = Rotation.from_matrix(rotation).as_quat()
     motion = np.concatenate([goal_centre - rotation @ centre, xyzw])

@@ -107,6 +107,14 @@ class Measurements(Table):
             self._slots[self.slot[first : self.size]] = np.arange(first, self.size)
         return np.arange(first, self.size, dtype=np.intc)
 
+    def excerpt(self, rows: Ints) -> Measurements:
+        """A copy of some rows, to compute with. Nothing may be added to it."""
+        part = Measurements(self._frames)
+        for name in self.COLUMNS:
+            setattr(part, name, getattr(self, name)[rows])
+        part.size, part.dof = len(rows), self.dof
+        return part
+
     def components(self, rows: Ints, frames: int) -> tuple[Ints, int]:
         """Each frame's root in the graph of `rows`, and the most edges to a root."""
         root, ring = np.empty((2, frames), np.intc)

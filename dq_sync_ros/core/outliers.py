@@ -186,6 +186,7 @@ def _wary(state: Assessment, calibration: Calibration, fitting: Flags) -> Calibr
     """Count as false the edges that fit only because the estimate is too vague to refute them."""
     evidence = calibration.evidence(state.statistic, state.own + state.widening)
     unproven = int(np.count_nonzero(fitting & ~state.narrow & (evidence < 0)))
+    unproven = min(unproven, calibration.others)  # some may count as false already
     return replace(
         calibration, false=calibration.false + unproven, others=calibration.others - unproven
     )

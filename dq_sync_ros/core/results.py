@@ -133,7 +133,7 @@ def snapshot(solver: Solver) -> Snapshot:
         poses[:, :3].copy(),
         poses[:, 3:].copy(),
         first,
-        root <= _FIRST,
+        anchored if anchored.any() else root == _FIRST,
         tuple(solver.frames.robots),
         robot,
         number,

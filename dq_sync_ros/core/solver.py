@@ -22,6 +22,7 @@ Progress = Callable[[str], None]
 _NOTICEABLE = 1e-9  # chi2
 # The rotation error of a closure, beyond which the estimate may give it the wrong sign.
 _SIGN_IN_DOUBT = 1.0
+_SUSPICIOUS_TURN = 0.5  # and beyond which it may have passed only for overstated noise
 _PATIENCE, _MOST_IN_VAIN = 4, 40  # so many searches in vain make the next wait for one more doubt
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
 
@@ -76,8 +77,7 @@ class Solver:
     @property
     def needs_refinement(self) -> bool:
         estimate = self.estimate
-        # Among many false edges, some look like a reason for doubt by chance.
-        if self._doubts > self._in_vain // _PATIENCE or self._second_opinion_due():
+        if self._in_doubt():
             return True
         if estimate.refined or not self.settings.refinement:
             return False
@@ -89,13 +89,15 @@ class Solver:
         if self._stale:
             self._start_over(self.estimate.accepted())
         elif self.pending:
-            rows = np.concatenate(self.pending)
+            rows, overdue = np.concatenate(self.pending), self._in_doubt()
             self._stale = True  # should this fail half way
             if not self._absorb(rows):
                 accepted = self.estimate.accepted()
                 accepted[rows] = False
                 self._start_over(accepted)
             self._stale, self.pending = False, []
+            if overdue and self._in_doubt():  # the caller does not refine
+                self._review()
 
     def refine(self) -> None:
         self.update()
@@ -146,7 +148,10 @@ class Solver:
             if passed is None:
                 return False
             closing = closing[passed]
-        if _kernels.largest_turn(measurements, closing, estimate.poses) > _SIGN_IN_DOUBT:
+        turn = _kernels.largest_turn(measurements, closing, estimate.poses)
+        if self.settings.robust and turn > _SUSPICIOUS_TURN:
+            self._doubts, self._unreviewed = self._doubts + 1, True
+        if turn > _SIGN_IN_DOUBT:
             if len(closing) > 1:
                 return False
             self._recheck = True
@@ -189,6 +194,10 @@ class Solver:
         left_out = self.measurements.size - self.estimate.matrix.size - len(rows) + len(rejected)
         self._unreviewed |= self._doubts > 0 or left_out > 0
         return verdicts.passed
+
+    def _in_doubt(self) -> bool:
+        # Among many false edges, some look like a reason for doubt by chance.
+        return self._doubts > self._in_vain // _PATIENCE or self._second_opinion_due()
 
     def _second_opinion_due(self) -> bool:
         return self._unreviewed and self._rejections > self._rejected_then / 3

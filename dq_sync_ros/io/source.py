@@ -114,7 +114,7 @@ class Source:
 
     def numbers(self, fields: Sequence[str], line: int) -> list[float]:
         """Finite numbers, written with decimal points or decimal commas."""
-        if not self._has_commas:
+        if not self._has_commas and "_" not in "".join(fields):
             try:
                 values = list(map(float, fields))
                 if math.isfinite(sum(values)):
@@ -170,6 +170,8 @@ class Source:
 
 
 def _to_float(field: str) -> float:
+    if "_" in field:  # Python alone reads 1_5 as 15
+        raise ValueError(field)
     return float(field.replace(",", ".").replace("\N{MINUS SIGN}", "-"))
 
 

@@ -28,6 +28,7 @@ from dq_sync_ros.ros.transport import LOSSLESS, Subscriber
 from dq_sync_ros.ros.tree import ForeignTree
 
 _USUAL_FRAMES = ("base_link", "base_footprint", "odom")
+_DISCOVERY_SECONDS = 2.0
 _HIGHEST_NUMBER = 2**61  # to count on from
 
 
@@ -96,6 +97,7 @@ class Fleet:
         self._clock, self._logger = node.get_clock(), node.get_logger()
         self._config, self._problems, self._put = config, problems, put
         self._border = Border(config, problems)
+        self._first_heard = 0.0
         subscriber = Subscriber(node, problems)
         topics = {TF_TOPIC, *(robot.tf_topic for robot in robots)}
         self.trees = {topic: ForeignTree(subscriber, topic, config.map_frame) for topic in topics}
@@ -138,7 +140,15 @@ class Fleet:
                 if robot.base_frame:
                     raise NotYet(f"a transform from {robot.base_frame} to {name}")
                 raise NotYet(f"odometry on {robot.odom_topic}")
+        if not observed and name != self._config.map_frame and self._still_discovering():
+            raise NotYet(f"TF to say whether {name} is a robot's sensor")
         return Place(name)
+
+    def _still_discovering(self) -> bool:
+        """Whether the first message is so fresh that those of other topics may be on their way."""
+        self._first_heard = self._first_heard or time.monotonic()
+        grace = min(_DISCOVERY_SECONDS, self._config.odometry_wait / 2)
+        return time.monotonic() < self._first_heard + grace
 
     def _place_on(self, robot: Robot, frame: str, stamp: int) -> Place:
         found = robot.track.at(stamp)
@@ -159,6 +169,7 @@ class Fleet:
     def _follow(self, robot: Robot, data: bytes) -> None:
         message, twist_covariance = wire.read_odometry(data)
         robot.heard = time.monotonic()
+        self._first_heard = self._first_heard or robot.heard
         assert message.covariance is not None
         robot.lost = message.covariance[0, 0] == twist_covariance[0, 0] == UNUSED_VARIANCE
         if robot.lost:

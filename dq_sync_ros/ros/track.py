@@ -24,6 +24,7 @@ HISTORY_LENGTH = 60_000
 _IDENTITY = tuple(se3.IDENTITY.tolist())
 # Two poses this close, in metres and radians, are the same place.
 _SAME = 0.05
+_EXACT = 0.001
 # A message this much older than the last means that time has jumped back, not that it is late.
 _REWIND = SECOND
 _LONGEST_GAP = 5 * SECOND
@@ -80,12 +81,16 @@ class _Pace:
 
     def is_jump(self, last: Pose, pose: Pose, seconds: float, max_jump: float) -> bool:
         distance, angle = separation(last, pose)
-        if within(pose, _IDENTITY, _SAME, _SAME):
-            return (
-                distance > _HEADROOM * self.distance + 4 * _SAME
-                or angle > _HEADROOM * self.angle + math.pi / 4
-            )
-        return distance > _HEADROOM * max(self.distance, self.speed * seconds) + max_jump
+        reach = _HEADROOM * max(self.distance, self.speed * seconds)
+        # After a reset, the first message may already be a step or two from the origin.
+        if not within(pose, _IDENTITY, _SAME + 2 * self.distance, _SAME + 2 * self.angle):
+            return distance > reach + max_jump
+        # A robot that drove there during a gap would not have hit the origin exactly.
+        driven = 0.0 if within(pose, _IDENTITY, _EXACT, _EXACT) else self.speed * seconds
+        return (
+            distance > _HEADROOM * self.distance + driven + 4 * _SAME
+            or angle > _HEADROOM * self.angle + driven + math.pi / 4
+        )
 
 
 class Track:

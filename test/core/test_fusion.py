@@ -51,3 +51,16 @@ def test_a_fused_edge_is_still_known_as_a_repeat_and_can_be_removed():
     assert sync.summary().edges == 1000
     assert sync.remove_edge("a", "b") == 1000
     assert sync.add_edge("a", "b", (1, 0, 0), LEVEL, stamp=0)
+
+
+def test_the_fixes_of_a_standing_robot_are_fused_though_its_odometry_jitters():
+    rng, sync = np.random.default_rng(0), Synchronizer()
+    sync.add_prior("r/0", [0, 0, 0], LEVEL, np.diag([1e-9] * 3 + [1e9] * 3), trusted=True)
+    fixes, offsets = rng.normal(size=(2000, 3)), rng.normal([0.3, 0, 1], 1e-3, (2000, 3))
+    for stamp, (fix, offset) in enumerate(zip(fixes, offsets, strict=True)):
+        sync.add_prior("r/0", fix, stamp=stamp, covariance=np.eye(3), offset=offset)
+        if stamp % 100 == 99:
+            sync.update()
+    sync.refine()
+    assert len(sync.edges()) < 600
+    np.testing.assert_allclose(sync.pose("r/0")[0], (fixes - offsets).mean(axis=0), atol=1e-4)

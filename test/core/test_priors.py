@@ -177,3 +177,29 @@ def test_a_sighting_turns_two_robots_that_have_one_position_each(online):
         sync.refine()
     assert sync.summary().rejected == 0
     assert sync.summary().cost < 1e-6
+
+
+@pytest.mark.parametrize("sigma", [0.02, 1.0])
+@pytest.mark.parametrize("count", [3, 30, 150])
+@pytest.mark.parametrize("seed", range(3))
+def test_noisy_fixes_on_a_straight_drive_do_not_roll_the_robot(seed, count, sigma):
+    rng, sync = np.random.default_rng(seed), Synchronizer()
+    for k in range(count):
+        z = se3.exp([1, 0, 0, 0, 0, 0] + rng.normal(size=6) * [0.02, 0.02, 0, 0, 0, 0.005])
+        sync.add_edge(k, k + 1, z[:3], z[3:], np.diag([400] * 3 + [2500] * 3))
+        fix = np.array([k + 1, 0, 0]) + rng.normal(0, sigma, 3)
+        sync.add_prior(k + 1, fix, covariance=np.eye(3) * sigma**2)
+    sync.solve()
+    assert se3.rotation_matrix(sync.pose(count)[1])[2, 2] > np.cos(0.6)
+
+
+def test_once_there_are_priors_they_alone_say_what_is_in_the_map():
+    sync = Synchronizer()
+    for robot in "ab":
+        sync.add_edge(f"{robot}/0", f"{robot}/1", [1, 0, 0], LEVEL)
+    sync.add_prior("b/0", UTM)
+    sync.update()
+    assert sync.snapshot().in_map.tolist() == [False, False, True, True]
+    sync.remove_prior("b/0")
+    sync.update()
+    assert sync.snapshot().in_map.tolist() == [True, True, False, False]

@@ -1,5 +1,8 @@
 """Rejection and the online path on real graphs. The batch optimum is tested through the CLI."""
 
+from dataclasses import replace
+
+import numpy as np
 import pytest
 
 from benchmarks.outliers import real
@@ -23,6 +26,15 @@ def test_clean_graphs_end_at_their_optimum_with_rejection_on(shared_data, name):
     graph = load(shared_data / "graphs" / f"{name}.g2o")
     for sync in (graph.solved(robust=True), streamed(graph)):
         assert graph.chi2(poses_of(sync)) == pytest.approx(OPTIMA[name], rel=1e-4)
+
+
+@pytest.mark.parametrize("share", [0, 0.1])
+def test_a_graph_that_states_no_real_information(shared_data, share):
+    stated = load(shared_data / "graphs" / "intel.g2o")
+    clean = replace(stated, information=np.broadcast_to(np.eye(6), stated.information.shape))
+    optimum = poses_of(clean.solved(robust=False))
+    graph = corrupt(clean, optimum, Case("intel", share), seed=100)
+    assert rms(poses_of(graph.solved(robust=True)), optimum) < 0.15
 
 
 @pytest.mark.parametrize("case", CASES, ids=str)

@@ -185,3 +185,86 @@ def test_rejection_can_be_switched_while_it_runs():
     sync.configure(robust=True)
     sync.update()
     assert sync.edges().accepted.tolist() == true.tolist()
+
+
+def circle(count, bias, closures):
+    """Odometry whose heading is off by `bias` after a lap, and then true closures."""
+    information, stride = np.diag([2500] * 3 + [250_000] * 3), se3.exp([1, 0, 0, 0, 0, 0])
+    turn = se3.compose(stride, se3.exp([0, 0, 0, 0, 0, (2 * np.pi + bias) / count]))
+    for k in range(1, count + closures):
+        yield k - 1, k, turn[:3], turn[3:], information
+        if k >= count:
+            yield k - count, k, [0, 0, 0], LEVEL, information
+
+
+@pytest.mark.parametrize(("closures", "rejected"), [(1, 1), (20, 0)])
+def test_many_agreeing_closures_overrule_biased_odometry(closures, rejected):
+    sync = Synchronizer()
+    for edge in circle(1000, 0.8, closures):
+        sync.add_edge(*edge)
+        step(sync)
+    assert sync.summary().rejected == rejected
+    sync.solve()
+    assert sync.summary().rejected == rejected
+
+
+def test_a_few_closures_with_understated_noise_are_kept():
+    graph = laps(0, every=7)
+    assert graph._replace(information=100 * graph.information).solved().summary().rejected == 0
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_most_false_closures_are_found_even_under_identity_information(online):
+    graph, true = with_false(laps(0, every=1, planar=True), 20, 0, planar=True)
+    graph, sync = graph._replace(information=np.eye(6)), Synchronizer()
+    for edge in graph.edges():
+        sync.add_edge(*edge)
+        if online:
+            step(sync)
+    sync.refine() if online else sync.solve()
+    accepted = sync.edges().accepted
+    assert accepted[true].all() and np.count_nonzero(accepted[~true]) <= 2
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_a_search_ends_whatever_noise_is_stated(seed):
+    rng = np.random.default_rng(seed)
+    clean = laps(seed, every=2, turn=10 ** rng.uniform(-4, -1), planar=seed % 2)
+    graph, true = with_false(clean, int(rng.integers(1, 200)), seed, seed % 2)
+    sync = graph._replace(information=np.diag(10 ** rng.uniform(-2, 6, 6))).solved()
+    assert np.isfinite(sync.snapshot().xyz).all()
+    assert sync.edges().accepted[true & (np.diff(graph.pairs)[:, 0] == 1)].all()
+
+
+def test_updates_alone_revise_a_verdict():
+    sync = Synchronizer()
+    for x in (9.0, 1.0, 1.01, 0.99):
+        sync.add_edge("a", "b", [x, 0, 0], LEVEL)
+        sync.update()
+    assert sync.edges().accepted.tolist() == [False, True, True, True]
+
+
+@pytest.mark.parametrize("batch", [1, 30, 400])
+def test_batches_of_recent_closures_are_judged_as_they_come(batch):
+    graph = laps(3, count=1200, every=2)
+    sync = graph.add_to(Synchronizer(), slice(-400))
+    sync.solve()
+    for number, edge in enumerate(graph.edges(slice(-400, None)), 1):
+        sync.add_edge(*edge)
+        if number == 399:
+            sync.add_edge(*relative(graph, 1150, 1195, (3, 0, 0, 0, 0, 0.3)))
+        if number % batch == 0 or number == 400:
+            step(sync)
+    edges = sync.edges()
+    assert edges.source[~edges.accepted].tolist() == [1150]
+
+
+def test_closures_that_come_together_cannot_both_hide_in_the_drift():
+    sync = Synchronizer()
+    for k in range(300):
+        sync.add_edge(k, k + 1, [1, 0, 0], LEVEL)
+    sync.update()
+    for k, y in (0, 60), (1, 60), (2, -60):
+        sync.add_edge(k, 298 + k, [290, y, 0], LEVEL)
+    step(sync)
+    assert sync.edges().accepted[-3:].tolist() == [True, True, False]

@@ -157,6 +157,7 @@ def test_a_line_cut_off_before_its_information_is_noticed(read):
     [
         ("EDGE_SE2 1 2 1 0 0 1 0", "takes 11 values, or 5 without information, but the line has 7"),
         ("EDGE_SE2 1 2 1 O 0", "'O' is not a number"),
+        ("EDGE_SE2 1 2 1_5 0 0", "'1_5' is not a number"),
         ("EDGE_SE2 1 2 1 nan 0", "'nan' is not a finite number"),
         ("EDGE_SE2 1 2.5 1 0 0", "the id '2.5' is not a whole number"),
         ("EDGE_SE2 1 6.98e18 1 0 0", "the id '6.98e18' is not a whole number"),

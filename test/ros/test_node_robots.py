@@ -100,6 +100,16 @@ def test_sensor_frames_are_resolved_through_tf(ros):
     assert not {"tag_6", "turret", "r1/camera"} & set(ros.frames())
 
 
+def test_at_the_start_an_edge_may_outrun_its_sensors_mounting(ros):
+    ros.start_sync({"odom_topic": "/odom"})
+    ros.publish("/tf_static", TFMessage(), qos=LATCHED)
+    ros.publish("~/edges", transform("camera", "tag_1", planar(1), 101))
+    mount = TFMessage(transforms=[transform("base_link", "camera", planar(0.2))])
+    ros.publish("/tf_static", mount, qos=LATCHED)
+    ros.drive("", ARC)
+    ros.expect("map", "tag_1", se3.compose(arc(1.0), planar(1.2)))
+
+
 def test_a_moving_sensor_frame_is_interpolated(ros):
     ros.start_sync({"robots": ["r1"]})
     ros.drive("r1", ARC)

@@ -46,7 +46,7 @@ def test_yaw_passing_pi_is_a_small_step(track):
     assert all(distance(k.step.pose, planar(0, 0, 0.5)) < 1e-9 for k in keyframes[1:])
 
 
-@pytest.mark.parametrize("after", [planar(), planar(0.01, 0, 0.01), planar(40, 7)])
+@pytest.mark.parametrize("after", [planar(), planar(0.01, 0, 0.01), planar(0.1), planar(40, 7)])
 def test_a_jump_starts_a_segment_and_makes_no_edge(track, after):
     *_, last, first = follow(track, [*straight(0, 21), after])
     assert first.step is None and first.segment != last.segment
@@ -59,6 +59,13 @@ def test_driving_through_the_origin_or_an_outage_is_no_reset(track):
     follow(track, straight(-20, 20))
     assert follow(track, [planar(22)], first=1240)[0].step is not None
     assert track.segments == 1
+
+
+@pytest.mark.parametrize(("arrival", "segments"), [(planar(0.02), 1), (planar(), 2)])
+def test_after_an_outage_only_the_exact_origin_is_a_reset(track, arrival, segments):
+    follow(track, straight(-30, -9))
+    follow(track, [arrival], first=1030)
+    assert track.segments == segments
 
 
 def test_lost_tracking_and_a_new_frame_start_segments(track):
