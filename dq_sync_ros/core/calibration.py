@@ -49,7 +49,8 @@ class Calibration:
     @property
     def floor(self) -> float:
         """The chi2 that any edge may add. Until false edges show up, stated noise is believed."""
-        return _ONE_IN_A_MILLION[self.dof] * self.leniency * max(self.scale, 1 / (1 + self.false))
+        belief = 1 / (1 + self.false + self.false**2 / _ENOUGH)
+        return _ONE_IN_A_MILLION[self.dof] * self.leniency * max(self.scale, belief)
 
     @property
     def clean(self) -> bool:

@@ -89,7 +89,9 @@ class Solver:
         if self._stale:
             self._start_over(self.estimate.accepted())
         elif self.pending:
-            rows, overdue = np.concatenate(self.pending), self._in_doubt()
+            rows = np.concatenate(self.pending)
+            left_out = self.measurements.size - self.estimate.matrix.size - len(rows)
+            overdue = left_out > 0 and self._in_doubt()
             self._stale = True  # should this fail half way
             if not self._absorb(rows):
                 accepted = self.estimate.accepted()
