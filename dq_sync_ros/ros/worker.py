@@ -21,6 +21,7 @@ T = TypeVar("T")
 # Taking no more at once lets TF follow a long burst, and old measurements fuse as it goes.
 _BATCH = 10_000
 _IDLE_SECONDS = 0.05
+_RESTS = 18
 _WARY_SECONDS = 600.0
 
 
@@ -184,9 +185,18 @@ class Worker:
         if not refine:
             due = self.journal.due_at(not self._unsolved) if self.journal else math.inf
             self._wake.wait(None if due == math.inf else due - time.monotonic())
-        elif not self._wake.wait(_IDLE_SECONDS):
+        elif not self._wake.wait(self._lull()):
             self._working = True
             self._refine()
+
+    def _lull(self) -> float:
+        """The quiet that an optional refinement waits for. New edges would have to wait for it.
+
+        So one that is slow takes a twentieth of the time, unless the quiet outlasts it.
+        """
+        seconds = self.seconds["refinement"]
+        turn = self._refine_again_at + _RESTS * seconds - time.monotonic()
+        return max(_IDLE_SECONDS, min(2 * seconds, turn))
 
     def _take_in(self) -> Question | None:
         """One batch, or as many as fit in an update's time: else a flood would outrun us."""
