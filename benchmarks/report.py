@@ -1,8 +1,9 @@
-"""Printing a benchmark's table in Markdown, each row as soon as it is measured."""
+"""What the benchmarks report with: Markdown tables, printed row by row, and memory."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
+from pathlib import Path
 
 
 def print_table(rows: Iterable[list[str]]) -> None:
@@ -17,3 +18,8 @@ def print_table(rows: Iterable[list[str]]) -> None:
 def print_rows(title: str, rows: Iterable[list[str]]) -> None:
     print(f"## {title}\n")
     print_table(rows)
+
+
+def peak_memory(pid: int) -> int:
+    """In bytes. `getrusage` would count the peak of the process's parent too."""
+    return 1024 * int(Path(f"/proc/{pid}/status").read_text().split("VmHWM:")[1].split()[0])

@@ -9,13 +9,12 @@ import argparse
 import sys
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 
 from benchmarks.live import PATIENCE, Bench, bench, stream
 from benchmarks.pose_graphs import Graph
-from benchmarks.report import print_rows
+from benchmarks.report import peak_memory, print_rows
 from dq_sync_ros import FileError
 from dq_sync_ros.io import read_graph
 
@@ -134,8 +133,7 @@ def flood(seconds: float, rate: float, head_start: int, robust: bool) -> Iterato
         _arrived(ros, graph, count)
         lag, gaps = max(lag, time.monotonic() - end), 1e3 * np.diff(ros.arrivals[first:])
         _confirm(ros, graph, count)
-        status = Path(f"/proc/{ros.sync.pid}/status").read_text()
-        peak = int(status.split("VmHWM:")[1].split()[0]) / 2**10
+        peak = peak_memory(ros.sync.pid) / 2**20
         ros.stop(ros.sync)
         yield [
             *(f"{count:,}", f"{(count - head_start) / (end - start):,.0f}"),

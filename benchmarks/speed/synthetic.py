@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import multiprocessing
-import resource
+import os
 import time
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
@@ -16,6 +16,7 @@ from benchmarks.baselines import eig, spec
 from benchmarks.paper.methods import synchronized
 from benchmarks.pose_graphs import trajectory
 from benchmarks.random_graphs import Noise, random_graph
+from benchmarks.report import peak_memory
 
 _ODOMETRY_EDGES = 2000
 
@@ -25,7 +26,7 @@ def _one_size(frames: int, repeats: int) -> tuple[float, float, float, float]:
     graph = trajectory(frames)
     seconds = min(repeat(lambda: graph.solved(False), number=1, repeat=repeats))
     sync = graph.solved(False)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    peak = peak_memory(os.getpid()) / 2**30
     fit = sync.summary().cost / (6 * (len(graph.edges) - frames + 1))
     xyz, xyzw, times = graph.edges[0, :3], graph.edges[0, 3:], []
     for k in range(frames, frames + _ODOMETRY_EDGES):
