@@ -5,7 +5,6 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from benchmarks.pose_graphs import Graph
 from dq_sync_ros.core import se3
@@ -33,9 +32,10 @@ def corrupt(graph: Graph, optimum: Floats, case: Case, seed: int) -> Graph:
     pairs = np.sort(rng.integers(graph.frames - case.run, size=(2 * runs + 20, 2)))
     i, j = pairs[pairs[:, 1] - pairs[:, 0] > case.run][:runs].T[:, :, None]
     if graph.planar:
-        turns = Rotation.from_rotvec(rng.uniform(-np.pi, np.pi, (runs, 1)) * [0, 0, 1]).as_quat()
+        turns = se3.exp(rng.uniform(-np.pi, np.pi, (runs, 1)) * [0, 0, 0, 0, 0, 1])[:, 3:]
     else:
-        turns = Rotation.from_quat(rng.normal(size=(runs, 4))).as_quat()
+        turns = rng.normal(size=(runs, 4))
+        turns /= np.linalg.norm(turns, axis=1, keepdims=True)
     first = np.hstack([rng.uniform(-1, 1, (runs, 3)) * [1, 1, not graph.planar], turns])[:, None]
     source, target = i + np.arange(case.run), j + np.arange(case.run)
     back, on = se3.between(optimum[source], optimum[i]), se3.between(optimum[j], optimum[target])
