@@ -43,23 +43,29 @@ def screen(estimate: Estimate, rows: Ints, calibration: Calibration) -> Verdicts
     calibration, own = calibration.on_map(estimate), own_spread(measurements, rows, dof)
     # Edges that each fit only for the estimate's uncertainty may contradict each other.
     several = bool(np.count_nonzero(~passed) > 1)
-    for test in _costs_nearby, _costs_lately, _costs:
-        doubtful = np.flatnonzero(~passed)
-        if len(doubtful) > _MOST_DOUBTFUL and test is not _costs_lately:
-            continue
-        if (costs := test(estimate, rows[doubtful], dof)) is None:
-            continue
-        excess = costs[0] / calibration.limits(own[doubtful], costs[1])
-        passed[doubtful] = excess <= 1
-        if test is _costs:
-            several &= bool(np.count_nonzero(excess <= 1) > 1)
-            return Verdicts(passed, several or bool(((excess > 0.5) & (excess < 2)).any()))
+
+    def judge(costs: Floats) -> Floats:
+        """Pass those of the rest that fit. Returns their costs over their limits."""
+        excess = costs[0] / calibration.limits(own[~passed], costs[1])
+        passed[~passed] = excess <= 1
+        return excess
+
+    if np.count_nonzero(~passed) <= _MOST_DOUBTFUL:
+        judge(np.transpose([_cost_nearby(estimate, dof, row) for row in rows[~passed]]))
         if passed.all():
-            return Verdicts(passed, several and test is _costs_lately)
-    return None
+            return Verdicts(passed, False)
+    if (costs := _costs_lately(estimate, rows[~passed], dof)) is not None:
+        judge(costs)
+        if passed.all():
+            return Verdicts(passed, several)
+    if np.count_nonzero(~passed) > _MOST_DOUBTFUL:
+        return None
+    excess = judge(_costs(estimate, rows[~passed], dof))
+    close_call = np.count_nonzero(excess <= 1) > 1 or ((excess > 0.5) & (excess < 2)).any()
+    return Verdicts(passed, bool(close_call))
 
 
-def _costs(estimate: Estimate, rows: Ints, dof: int) -> Floats | None:
+def _costs(estimate: Estimate, rows: Ints, dof: int) -> Floats:
     """What each measurement would add to the optimal chi2, and the widening, in two rows."""
     if len(rows) > _SOLVED_SINGLY:
         state = Assessment(estimate, rows)
@@ -87,12 +93,8 @@ def _costs_lately(estimate: Estimate, rows: Ints, dof: int) -> Floats | None:
     return _costs(window, numbers[len(inside) :], dof)
 
 
-def _costs_nearby(estimate: Estimate, rows: Ints, dof: int) -> Floats | None:
-    """`_costs`, if only the frames named around each edge's ends may move."""
-    return np.transpose([_cost_nearby(estimate, dof, row) for row in rows])
-
-
 def _cost_nearby(estimate: Estimate, dof: int, row: int) -> tuple[float, float]:
+    """One edge's `_costs`, if only the frames named around its ends may move."""
     measurements, place = estimate.measurements, np.full(estimate.size, -1)
     for end in measurements.source[row], measurements.target[row]:
         place[max(end - _NEARBY, 0) : end + _NEARBY // 2] = 0

@@ -90,8 +90,7 @@ class Solver:
             self._start_over(self.estimate.accepted())
         elif self.pending:
             rows = np.concatenate(self.pending)
-            left_out = self.measurements.size - self.estimate.matrix.size - len(rows)
-            overdue = left_out > 0 and self._in_doubt()
+            overdue = self._left_out(rows) > 0 and self._in_doubt()
             self._stale = True  # should this fail half way
             if not self._absorb(rows):
                 accepted = self.estimate.accepted()
@@ -193,9 +192,12 @@ class Solver:
                 for row in rejected
             )
         self._doubts += verdicts.close_call
-        left_out = self.measurements.size - self.estimate.matrix.size - len(rows) + len(rejected)
-        self._unreviewed |= self._doubts > 0 or left_out > 0
+        self._unreviewed |= self._doubts > 0 or self._left_out(rows) + len(rejected) > 0
         return verdicts.passed
+
+    def _left_out(self, new: Ints) -> int:
+        """How many measurements the estimate does not rest on, but for the `new` ones."""
+        return self.measurements.size - self.estimate.matrix.size - len(new)
 
     def _in_doubt(self) -> bool:
         # Among many false edges, some look like a reason for doubt by chance.
