@@ -11,7 +11,7 @@ import pytest
 
 ROOT = Path(__file__).resolve().parent
 
-if not any((ROOT / "dq_sync_ros" / "core").glob("_kernels.*.so")):
+if not any((ROOT / "dq_sync_ros" / "core" / "kernels").glob("_kernels.*.so")):
     importlib.import_module("benchmarks")  # which is never installed, and which some tests use
     sys.path[:] = [entry for entry in sys.path if Path(entry).resolve() != ROOT]
 

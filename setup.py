@@ -31,9 +31,9 @@ def suitesparse_prefix() -> str | None:
 
 def extension(name: str, **options: list[str]) -> Extension:
     return Extension(
-        f"{NAME}.core.{name}",
-        [f"{NAME}/core/{name}.pyx"],
-        depends=sorted(glob(f"{NAME}/core/*.pxi")),
+        f"{NAME}.core.kernels.{name}",
+        [f"{NAME}/core/kernels/{name}.pyx"],
+        depends=sorted(glob(f"{NAME}/core/kernels/*.pxi")),
         extra_compile_args=["-O3", "-g0", "-fno-math-errno"],
         **options,
     )
@@ -60,7 +60,7 @@ setup(
     license="Apache-2.0",
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={NAME: ["py.typed"], f"{NAME}.core": ["*.pyi"]},
+    package_data={NAME: ["py.typed"], f"{NAME}.core.kernels": ["*.pyi"]},
     ext_modules=extensions(),
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),

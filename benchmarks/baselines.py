@@ -18,7 +18,7 @@ from scipy.sparse.linalg import LinearOperator, lobpcg
 from scipy.spatial.transform import Rotation
 
 from benchmarks.random_graphs import Problem, components
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 
 Method = Callable[[Problem], Floats]

@@ -15,7 +15,7 @@ import numpy as np
 from benchmarks.live import Bench, bench, stream
 from benchmarks.pose_graphs import Graph
 from benchmarks.report import print_rows
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 _PATIENCE = 10.0
 

@@ -10,7 +10,7 @@ import gtsam
 import numpy as np
 
 from benchmarks.pose_graphs import Graph
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 
 _PLANAR = np.ix_([0, 1, 5], [0, 1, 5])

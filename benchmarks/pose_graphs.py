@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.io import read_graph
 from dq_sync_ros.tools import metrics

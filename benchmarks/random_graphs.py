@@ -9,9 +9,9 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dq_sync_ros import paper
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.algebra.dual_quaternion import ONE
 from dq_sync_ros.core.arrays import Floats, Ints
-from dq_sync_ros.core.dual_quaternion import ONE
 
 _MAX_DRAWS = 1000
 

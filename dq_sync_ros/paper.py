@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.dual_quaternion import (
+from dq_sync_ros.core.algebra.dual_quaternion import (
     ONE,
     conjugate,
     from_pose,
@@ -21,6 +20,7 @@ from dq_sync_ros.core.dual_quaternion import (
     project,
     to_pose,
 )
+from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import InputError
 
 __all__ = [

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.baselines import Method, eig, spec
 from benchmarks.random_graphs import Problem
 from dq_sync_ros import Synchronizer, paper
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.tools import metrics
 

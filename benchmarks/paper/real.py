@@ -15,7 +15,7 @@ from benchmarks.paper.methods import METHODS, measure, printed, synchronized
 from benchmarks.paper.run import Run
 from benchmarks.random_graphs import Noise, Problem, perturbations, random_motions
 from dq_sync_ros import paper
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.io import read_graph, read_poses
 from dq_sync_ros.tools import metrics, ply, registration

@@ -11,7 +11,7 @@ from benchmarks.paper import published, tables
 from benchmarks.paper.methods import measure, printed
 from benchmarks.paper.run import Run
 from benchmarks.random_graphs import Noise, Problem, random_graph
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.tools import metrics
 
 N = 100

@@ -9,10 +9,10 @@ from typing import Any, overload
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.checks import Stamp
-from dq_sync_ros.core.frames import WORLD, Frames
+from dq_sync_ros.core.graph.checks import Stamp
+from dq_sync_ros.core.graph.frames import WORLD, Frames
+from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.solver import Solver
 from dq_sync_ros.errors import InputError
 

@@ -8,13 +8,16 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels, dqgpm, fusion, gate, georeference, merging, refinement
 from dq_sync_ros.core.arrays import Flags, Ints
-from dq_sync_ros.core.calibration import Calibration
-from dq_sync_ros.core.estimate import Estimate
-from dq_sync_ros.core.frames import Frames
-from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.outliers import Outcome, Search
+from dq_sync_ros.core.estimation import dqgpm, georeference, refinement
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.graph import fusion
+from dq_sync_ros.core.graph.frames import Frames
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.rejection import gate, merging
+from dq_sync_ros.core.rejection.calibration import Calibration
+from dq_sync_ros.core.rejection.outliers import Outcome, Search
 from dq_sync_ros.core.settings import Settings
 
 Progress = Callable[[str], None]

@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dq_sync_ros.core import checks, results, se3, settings
+from dq_sync_ros.core import results, settings
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.assessment import Posterior
-from dq_sync_ros.core.checks import Stamp
-from dq_sync_ros.core.frames import WORLD
-from dq_sync_ros.core.measurements import Batch
+from dq_sync_ros.core.graph import checks
+from dq_sync_ros.core.graph.checks import Stamp
+from dq_sync_ros.core.graph.frames import WORLD
+from dq_sync_ros.core.graph.measurements import Batch
+from dq_sync_ros.core.rejection.assessment import Posterior
 from dq_sync_ros.core.results import Edges, Snapshot, Summary
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.core.solver import Solver, silent

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats
 from dq_sync_ros.io import conventions, names
 from dq_sync_ros.io.graph import PoseGraph, Prior, Stamp

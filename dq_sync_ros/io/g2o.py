@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.io import conventions, records
 from dq_sync_ros.io.graph import Prior

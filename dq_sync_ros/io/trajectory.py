@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.io import conventions, names
 from dq_sync_ros.io.builder import Builder

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.checks import MAX_NOISE_ENTRY
+from dq_sync_ros.core.graph.checks import MAX_NOISE_ENTRY
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Pose
 from dq_sync_ros.ros.conventions import check_name, check_pose, unjoined_prefix

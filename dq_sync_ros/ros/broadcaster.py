@@ -10,7 +10,7 @@ import numpy as np
 from rclpy.node import Node
 
 from dq_sync_ros import Snapshot
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.records import Pose
 from dq_sync_ros.ros import compat, wire

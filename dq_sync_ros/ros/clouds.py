@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dq_sync_ros import Snapshot
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.records import Record, Reset, Scan
 from dq_sync_ros.ros.parameters import Config
 

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.checks import MAX_DISTANCE
-from dq_sync_ros.core.frames import tidy
+from dq_sync_ros.core.graph.checks import MAX_DISTANCE
+from dq_sync_ros.core.graph.frames import tidy
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Pose
 

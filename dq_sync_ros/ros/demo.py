@@ -22,7 +22,7 @@ from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros import DqSyncError
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.ros import compat, process, replay_node, wire
 from dq_sync_ros.ros.transport import latched
 from dq_sync_ros.tools import demo_report

@@ -10,7 +10,7 @@ import numpy as np
 from rclpy.qos import QoSProfile
 from rclpy.serialization import deserialize_message
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Edge, Pose, Prior, Record, Removal
 from dq_sync_ros.ros.border import Border

@@ -6,7 +6,7 @@ import math
 from array import array
 from bisect import bisect_right
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.records import Pose
 
 

@@ -11,7 +11,7 @@ from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 from tf2_msgs.msg import TFMessage
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Edge, Pose, Prior, Record, Removal

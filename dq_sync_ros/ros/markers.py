@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker
 
 from dq_sync_ros import Edges, Snapshot
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.ros import wire
 from dq_sync_ros.ros.estimates import Estimate

@@ -12,8 +12,8 @@ from rclpy.qos import QoSProfile
 from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import PointCloud2
 
-from dq_sync_ros.core import se3
-from dq_sync_ros.core.checks import MAX_DISTANCE
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.graph.checks import MAX_DISTANCE
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Record, Scan
 from dq_sync_ros.ros import compat, wire

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Edge, Keyframe, Pose

@@ -7,7 +7,7 @@ from collections import deque
 
 from tf2_msgs.msg import TFMessage
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.records import Pose
 from dq_sync_ros.ros import compat, wire

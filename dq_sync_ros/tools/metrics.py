@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 
 

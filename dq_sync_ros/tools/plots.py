@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.io.output import PathLike, atomic
 from dq_sync_ros.tools.extras import require

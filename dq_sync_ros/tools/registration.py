@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dq_sync_ros import InputError, Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.tools import icp
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 
 ROBOTS = ("r1", "r2", "r3")

@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from dq_sync_ros import Edges, Snapshot, Summary, Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.io.graph import Origin, PoseGraph
 from dq_sync_ros.tools import metrics

@@ -5,7 +5,7 @@ import pytest
 from synthetic import distance, laps, poses_of, random_poses, scattered, shape_distance
 
 from dq_sync_ros import InputError, Synchronizer, paper
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 
 def unknowns(poses):

@@ -5,7 +5,7 @@ import pytest
 from synthetic import distance, measure, poses_of, random_poses
 
 from dq_sync_ros import InputError, Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 NAMES = [f"r{robot}/{k}" for robot in (1, 2) for k in range(8)] + ["tag_1", "tag_2"]
 

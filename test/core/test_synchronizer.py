@@ -10,7 +10,8 @@ from scipy.optimize import least_squares
 from synthetic import LEVEL, distance, laps, poses_of, scattered, shape_distance, step
 
 from dq_sync_ros import InputError, SolveError, Synchronizer
-from dq_sync_ros.core import dqgpm, se3, sparse
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.estimation import dqgpm, sparse
 
 GRAPHS = {"3d": laps(0), "2d": laps(1, planar=True), "dense": scattered(2, 80)}
 
@@ -23,7 +24,7 @@ def graph(request):
 @pytest.fixture(params=["as built", "scipy"])
 def backend(request, monkeypatch):
     if request.param == "scipy":
-        from dq_sync_ros.core import _superlu
+        from dq_sync_ros.core.kernels import _superlu
 
         monkeypatch.setattr(sparse, "backend", lambda: _superlu)
 
@@ -256,7 +257,7 @@ def test_settings_change_while_it_runs():
 def test_without_cholmod_it_says_so_once_and_imports_no_ros():
     program = """
 import sys
-sys.modules["dq_sync_ros.core._cholmod"] = None
+sys.modules["dq_sync_ros.core.kernels._cholmod"] = None
 from dq_sync_ros import Synchronizer
 for _ in range(2):
     sync = Synchronizer()

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
 from dq_sync_ros import FileError, InputError, Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 STEP = "EDGE_SE2 0 1 1 0 0\n"
 UPPER = "11 1 0 0 0 6 22 0 0 0 0 33 0 0 0 44 0 2 55 0 66"

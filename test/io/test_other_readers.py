@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dq_sync_ros import FileError
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.io import read_graph, read_poses
 
 MATRIX = "0 -1 0 1\n1 0 0 2\n0 0 1 3\n0 0 0 1\n"

@@ -5,7 +5,7 @@ import pytest
 from recordings import DEFAULTS, at, poses, record, recording_to, restored
 
 from dq_sync_ros import InputError, Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.io.database import recording, replay
 from dq_sync_ros.io.database.recorder import rejections_of
 from dq_sync_ros.records import Defaults, Edge, Prior, Removal

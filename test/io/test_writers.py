@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from dq_sync_ros import FileError, InputError, Synchronizer, io
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.io.output import write_lines
 
 PAIRS = [(0, 1), (1, 2), (2, 3), (3, 4), (0, 2), (4, 1), (0, 4)]

@@ -26,7 +26,7 @@ from rclpy.signals import SignalHandlerOptions
 from rosgraph_msgs.msg import Clock
 from tf2_msgs.msg import TFMessage
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 ROOT = Path(__file__).resolve().parents[2]
 KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL, depth=0)

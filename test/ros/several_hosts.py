@@ -15,7 +15,7 @@ from geometry_msgs.msg import TransformStamped
 from nav_msgs.msg import Odometry
 from ros_harness import Harness, odometry, planar, transform
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.ros import process
 from dq_sync_ros.ros.transport import LosslessPublisher
 

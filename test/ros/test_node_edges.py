@@ -6,7 +6,7 @@ from ros_harness import distance, odometry, planar, pose_of, transform
 from std_srvs.srv import SetBool, Trigger
 from tf2_msgs.msg import TFMessage
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 
 def chain(count, robot="r1"):

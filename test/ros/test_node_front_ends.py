@@ -7,7 +7,7 @@ import pytest
 from geometry_msgs.msg import Pose
 from ros_harness import LATCHED, planar, set_pose, transform
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 
 def pose_message(pose):

@@ -14,7 +14,7 @@ from ros_harness import LATCHED, distance, odometry, planar, pose_of, seconds_of
 from std_srvs.srv import Trigger
 from tf2_msgs.msg import TFMessage
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 SURE = np.eye(6) * 1e-6
 

@@ -9,7 +9,7 @@ from ros_harness import odometry, pose_of, seconds_of, transform
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.ros import markers, wire
 
 NAMES = ["a" * length for length in range(9)] + ["é/机"]

@@ -11,7 +11,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dq_sync_ros import io
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 A, B = ord("a") << 56, ord("b") << 56
 FALSE = (A + 1, B + 4, 9, -7, 2)

@@ -7,7 +7,7 @@ from scipy import linalg
 from benchmarks import baselines
 from benchmarks.paper.methods import measure, printed
 from benchmarks.random_graphs import Noise, random_graph
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.io.conventions import to_matrices
 from dq_sync_ros.tools import metrics
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from dq_sync_ros import FileError, io
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.io.stanford import write_conf
 from dq_sync_ros.tools import metrics
 from dq_sync_ros.tools.ply import read_ply, write_ply

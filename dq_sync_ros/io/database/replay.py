@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io.database import schema
 from dq_sync_ros.io.database.recording import Numbered, Recording

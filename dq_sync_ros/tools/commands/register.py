@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from dq_sync_ros import io
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io import stanford

@@ -6,10 +6,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table
-from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.estimation.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.kernels import _kernels
 
 _UNUSED = 1e-30  # the diagonal of a frame that does not exist yet
 

@@ -14,14 +14,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import expit
 
-from dq_sync_ros.core import _kernels, agreement, dqgpm, merging, refinement
 from dq_sync_ros.core.arrays import Flags, Ints, where
-from dq_sync_ros.core.assessment import Assessment
-from dq_sync_ros.core.calibration import Calibration, aligned, calibrate, gaps, near
-from dq_sync_ros.core.challenges import challenges
-from dq_sync_ros.core.estimate import Estimate, looks_dense
-from dq_sync_ros.core.frames import Frames
-from dq_sync_ros.core.measurements import Measurements
+from dq_sync_ros.core.estimation import dqgpm, refinement
+from dq_sync_ros.core.estimation.estimate import Estimate, looks_dense
+from dq_sync_ros.core.graph.frames import Frames
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.rejection import agreement, merging
+from dq_sync_ros.core.rejection.assessment import Assessment
+from dq_sync_ros.core.rejection.calibration import Calibration, aligned, calibrate, gaps, near
+from dq_sync_ros.core.rejection.challenges import challenges
 from dq_sync_ros.core.settings import Settings
 
 _ROUNDS = 100

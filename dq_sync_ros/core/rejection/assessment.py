@@ -13,11 +13,12 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from dq_sync_ros.core import _kernels, se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
-from dq_sync_ros.core.estimate import Estimate
-from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.refinement import Problem
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.estimation.refinement import Problem
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.kernels import _kernels
 
 SAMPLES = 48  # of simulated noise; they give each statistic to about 20 %
 PLANAR_AXES = [0, 1, 5]

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels, se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.matrix import MeasurementMatrix
-from dq_sync_ros.core.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
+from dq_sync_ros.core.estimation.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.kernels import _kernels
 
 # The relaxed matrices shrink exponentially with the distance from the held frame. Where almost
 # nothing is left of them, a pull of this relative strength towards the given poses takes over.

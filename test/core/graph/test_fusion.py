@@ -5,7 +5,7 @@ import pytest
 from synthetic import LEVEL, distance, measure, poses_of, random_poses, step
 
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 NAMES = ["base", "lidar", "camera"]
 RIG = np.vstack([se3.IDENTITY, random_poses(np.random.default_rng(0), 2)])

@@ -8,10 +8,10 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table, where
-from dq_sync_ros.core.checks import Stamp
-from dq_sync_ros.core.frames import Frames
+from dq_sync_ros.core.graph.checks import Stamp
+from dq_sync_ros.core.graph.frames import Frames
+from dq_sync_ros.core.kernels import _kernels
 
 _FUSED_REMEMBERED = 4096  # measurements that are still known as repeats after they were fused
 

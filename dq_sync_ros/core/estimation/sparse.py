@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, where
+from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.errors import SolveError
 
 # Flops for each entry of the factor, above which dense kernels beat sparse ones.
@@ -22,9 +22,9 @@ _RESCUES = (0.0, 1e-14, 1e-11, 1e-8, 1e-4, 1.0)
 def backend() -> Any:
     """The module that factorises."""
     try:
-        from dq_sync_ros.core import _cholmod
+        from dq_sync_ros.core.kernels import _cholmod
     except ImportError:
-        from dq_sync_ros.core import _superlu
+        from dq_sync_ros.core.kernels import _superlu
 
         logging.getLogger("dq_sync_ros").warning(
             "CHOLMOD is not available, so dq_sync_ros uses SciPy's slower SuperLU. "

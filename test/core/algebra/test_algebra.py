@@ -6,8 +6,8 @@ from scipy.spatial.transform import Rotation
 from synthetic import distance, random_poses
 
 from dq_sync_ros import paper
-from dq_sync_ros.core import se3
-from dq_sync_ros.core.dual_quaternion import ONE
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.algebra.dual_quaternion import ONE
 
 
 @pytest.fixture(params=[1e-12, 1e-6, 1e-2, 1.0], ids="size={}".format)

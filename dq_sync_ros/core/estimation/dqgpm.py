@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Floats, inner
-from dq_sync_ros.core.matrix import Laplacian, MeasurementMatrix
+from dq_sync_ros.core.estimation.matrix import Laplacian, MeasurementMatrix
+from dq_sync_ros.core.kernels import _kernels
 
 # Half an edge's rotation error, below which the equations are linear for all practical purposes.
 _LINEAR_BELOW = 0.03

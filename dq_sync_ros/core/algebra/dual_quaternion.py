@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dq_sync_ros.core.algebra.se3 import conjugate_quaternion, multiply_quaternions
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.se3 import conjugate_quaternion, multiply_quaternions
 
 ONE = np.array([0.0, 0.0, 0.0, 1.0, 0.0, 0.0, 0.0, 0.0])
 ONE.flags.writeable = False

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from dq_sync_ros.core import agreement
 from dq_sync_ros.core.arrays import Flags, Ints
-from dq_sync_ros.core.assessment import Assessment
-from dq_sync_ros.core.calibration import Calibration
-from dq_sync_ros.core.estimate import Estimate
-from dq_sync_ros.core.frames import WORLD, Frames
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.graph.frames import WORLD, Frames
+from dq_sync_ros.core.rejection import agreement
+from dq_sync_ros.core.rejection.assessment import Assessment
+from dq_sync_ros.core.rejection.calibration import Calibration
 
 _BALLOTS = 3  # of each component, that are counted in one round
 _WELL_SUPPORTED = 3  # where another agreeing edge counts two, and a triangle one

@@ -3,7 +3,7 @@ import pytest
 from synthetic import LEVEL, distance, laps, measure, poses_of, random_poses, scattered, step
 
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 
 def with_false(graph, count, seed, planar=False):

@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.assessment import Assessment
-from dq_sync_ros.core.estimate import Estimate
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.rejection.assessment import Assessment
 
 # Quantiles of the chi2 distribution, by its degrees of freedom.
 _ONE_IN_A_MILLION = {3: 30.66, 6: 38.26}

@@ -2,10 +2,10 @@ from collections.abc import Callable
 from typing import Any
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.frames import Frames
-from dq_sync_ros.core.matrix import MeasurementMatrix
-from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.sparse import Pattern
+from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
+from dq_sync_ros.core.estimation.sparse import Pattern
+from dq_sync_ros.core.graph.frames import Frames
+from dq_sync_ros.core.graph.measurements import Measurements
 
 class Flaw:
     NOT_FINITE: int

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
-from dq_sync_ros.core.frames import WORLD
-from dq_sync_ros.core.measurements import Measurements
+from dq_sync_ros.core.graph.frames import WORLD
+from dq_sync_ros.core.graph.measurements import Measurements
 
 # Priors fix the rotation about an axis once they know it to 1 / sqrt(this) radians. Until then
 # their noise would decide it, and could lay the map on its side.

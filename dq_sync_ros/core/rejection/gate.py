@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels, se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.assessment import (
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.graph.frames import WORLD, Frames
+from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.rejection.assessment import (
     Assessment,
     Posterior,
     log_determinant,
     mahalanobis,
     own_spread,
 )
-from dq_sync_ros.core.calibration import Calibration
-from dq_sync_ros.core.estimate import Estimate
-from dq_sync_ros.core.frames import WORLD, Frames
+from dq_sync_ros.core.rejection.calibration import Calibration
 
 _MOST_DOUBTFUL = 32  # beyond which a search of the whole graph is the better judge
 _SOLVED_SINGLY = 16  # beyond which sampling is quicker

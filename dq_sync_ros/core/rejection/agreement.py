@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
 
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, where
-from dq_sync_ros.core.assessment import (
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.rejection.assessment import (
     PLANAR_AXES,
     SAMPLES,
     Assessment,
@@ -18,8 +19,7 @@ from dq_sync_ros.core.assessment import (
     mahalanobis,
     outer,
 )
-from dq_sync_ros.core.calibration import Calibration
-from dq_sync_ros.core.measurements import Measurements
+from dq_sync_ros.core.rejection.calibration import Calibration
 
 _NEIGHBOURS = 12  # that each edge is compared with, to find the best one to compare all with
 _CONVINCING = 10.0  # the log evidence that makes a whole vote

@@ -10,11 +10,11 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dq_sync_ros.core import agreement
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.assessment import Assessment
-from dq_sync_ros.core.calibration import Calibration
-from dq_sync_ros.core.frames import Frames
+from dq_sync_ros.core.graph.frames import Frames
+from dq_sync_ros.core.rejection import agreement
+from dq_sync_ros.core.rejection.assessment import Assessment
+from dq_sync_ros.core.rejection.calibration import Calibration
 
 _NONLINEAR = 0.25  # radians of uncertainty, beyond which only a full solve can judge an edge
 _LENIENCY, _NONLINEAR_LENIENCY = 4, 64  # on the limit, in the linear test that precedes a solve

@@ -7,8 +7,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels
 from dq_sync_ros.core.arrays import Flags, Ints, Table
+from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.errors import InputError
 
 WORLD = 0  # The frame of the priors. It has no name, and the named frames count from 1.

@@ -11,9 +11,9 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dq_sync_ros.core import _kernels
-from dq_sync_ros.core._kernels import Flaw
 from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.kernels._kernels import Flaw
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.errors import InputError
 

@@ -6,9 +6,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dq_sync_ros.core import checks, se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.measurements import Batch, Measurements
+from dq_sync_ros.core.graph import checks
+from dq_sync_ros.core.graph.measurements import Batch, Measurements
 
 CROWDED = 256  # measurements of one pair, beyond which the old ones are fused
 _KEPT = 64  # the newest, which stay as they are

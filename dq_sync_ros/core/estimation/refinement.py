@@ -13,10 +13,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels, georeference, se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints, inner
-from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.estimation import georeference
+from dq_sync_ros.core.estimation.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.kernels import _kernels
 
 _NEGLIGIBLE = 1e-18  # a cost that rounding explains
 _FLAT = 1e-7  # a share of the cost that rounding may hide, far from the origin

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from synthetic import LEVEL, distance, laps, planar_pose, poses_of, random_poses, scattered, step
 
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 UTM = np.array([691_234.567, 5_334_567.891, 512.345])
 

@@ -7,12 +7,14 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dq_sync_ros.core import _kernels, chordal, dqgpm, georeference, refinement, se3
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table
-from dq_sync_ros.core.frames import WORLD
-from dq_sync_ros.core.matrix import Laplacian, MeasurementMatrix
-from dq_sync_ros.core.measurements import Measurements
-from dq_sync_ros.core.sparse import Ordering, order_frames
+from dq_sync_ros.core.estimation import chordal, dqgpm, georeference, refinement
+from dq_sync_ros.core.estimation.matrix import Laplacian, MeasurementMatrix
+from dq_sync_ros.core.estimation.sparse import Ordering, order_frames
+from dq_sync_ros.core.graph.frames import WORLD
+from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.errors import SolveError
 
 _WORTH_FACTORISING = 1000  # edges, up to which a factor is cheap however it fills in

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core import se3
+from dq_sync_ros.core.algebra import se3
 
 LEVEL = (0, 0, 0, 1)
 

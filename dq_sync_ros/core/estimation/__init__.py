@@ -1,0 +1,1 @@
+"""Poses from a set of accepted measurements: DQGPM and refinement."""

@@ -1,0 +1,1 @@
+"""What was measured: frames, edges and priors, checked and stored."""

@@ -1,0 +1,1 @@
+"""All that is compiled, and the fallback for CHOLMOD."""
