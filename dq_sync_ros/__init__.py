@@ -1,5 +1,6 @@
 """Pose-graph synchronization by the dual quaternion generalized power method."""
 
+from dq_sync_ros.core.rejection.findings import Finding
 from dq_sync_ros.core.results import Edges, Snapshot, Summary
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.core.synchronizer import Synchronizer
@@ -9,6 +10,7 @@ __all__ = [
     "DqSyncError",
     "Edges",
     "FileError",
+    "Finding",
     "InputError",
     "Settings",
     "Snapshot",

@@ -13,6 +13,7 @@ from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.graph.checks import Stamp
 from dq_sync_ros.core.graph.frames import WORLD, Frames
 from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.rejection.findings import Finding
 from dq_sync_ros.core.solver import Solver
 from dq_sync_ros.errors import InputError
 
@@ -118,6 +119,7 @@ class Summary:
     waiting: int
     cost: float  # chi2 of what is accepted
     mended: dict[str, int]  # untidy input, by what was wrong with it
+    findings: tuple[Finding, ...] = ()
 
 
 def snapshot(solver: Solver) -> Snapshot:
@@ -166,7 +168,7 @@ def edges(solver: Solver) -> Edges:
         measurements.trusted(rows, solver.settings.trust_odometry),
         accepted,
         waiting,
-        _kernels.chi2(measurements, rows, solver.estimate.poses),
+        _kernels.chi2(measurements, rows, solver.estimate.poses) / measurements.gain[rows],
         measurements.count[rows],
     )
 
@@ -185,4 +187,5 @@ def summary(solver: Solver) -> Summary:
         waiting=int(count[waiting].sum()),
         cost=solver.estimate.cost,
         mended=dict(solver.mended),
+        findings=solver.judge.findings(solver.estimate),
     )

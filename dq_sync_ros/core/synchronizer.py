@@ -16,7 +16,6 @@ from dq_sync_ros.core.graph import checks
 from dq_sync_ros.core.graph.checks import Stamp
 from dq_sync_ros.core.graph.frames import WORLD
 from dq_sync_ros.core.graph.measurements import Batch
-from dq_sync_ros.core.rejection.assessment import Posterior
 from dq_sync_ros.core.results import Edges, Snapshot, Summary
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.core.solver import Solver, silent
@@ -187,8 +186,8 @@ class Synchronizer:
 
     def covariance(self, frame: Name) -> Floats:
         """The 6-by-6 marginal covariance of `pose(frame)`, on the frame's own axes."""
-        at, dof = self._solver.frames.find(frame), 3 if self.settings.planar else 6
-        return self._run(lambda: Posterior(self._solver.estimate, dof, exact=True).marginal(at))
+        solver = self._solver
+        return self._run(solver.judge.covariance, solver.estimate, solver.frames.find(frame))
 
     def snapshot(self) -> Snapshot:
         return results.snapshot(self._solver)

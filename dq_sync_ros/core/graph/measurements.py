@@ -48,6 +48,7 @@ class Measurements(Table):
         "slot": (np.intc, ()),  # its place in the hash table
         "weight": (np.float64, ()),  # the one number by which DQGPM weighs it
         "planar": (bool, ()),
+        "gain": (np.float64, ()),  # rejection's factor on `information` and `weight`
     }
     source: Ints
     target: Ints
@@ -64,6 +65,7 @@ class Measurements(Table):
     slot: Ints
     weight: Floats
     planar: Flags
+    gain: Floats
 
     def __init__(self, frames: Frames) -> None:
         super().__init__()
@@ -92,7 +94,7 @@ class Measurements(Table):
         self.pose[new], self.information[new] = batch.pose, batch.information
         self.position_only[new] = batch.offset is not None
         self.offset[new] = 0 if batch.offset is None else batch.offset
-        self.trust[new], self.count[new] = batch.trust, count
+        self.trust[new], self.count[new], self.gain[new] = batch.trust, count, 1.0
         if not _kernels.describe(self, self._frames, first, last, batch.noise_given):
             self.dof = 6
         _kernels.identify(self, first, batch.stamps)

@@ -47,7 +47,7 @@ def store_entries(matrix, Py_ssize_t first, table, const int[::1] rows, const do
     with nogil:
         for k in range(rows.shape[0]):
             at = first + k
-            c.row[at], c.weight[at] = rows[k], weight[rows[k]]
+            c.row[at], c.weight[at] = rows[k], weight[rows[k]] * edges.gain[rows[k]]
             c.source[at], c.target[at] = edges.source[rows[k]], edges.target[rows[k]]
             c.entry[at] = dual_quat(measured(edges, rows[k], x))
 

@@ -68,8 +68,9 @@ cdef inline void pull_back(Edges edges, int e, const Residual *r, const double *
     (<Vec *> on_source)[1] = sub(cross(force, r.relative.t), torque)
 
 
-cdef inline double weigh(const double *information, const Residual *r, double *wrench) nogil:
-    """wrench = W r, returning r' W r."""
+cdef inline double weigh(Edges edges, int e, const Residual *r, double *wrench) nogil:
+    """wrench = W r, returning r' W r, where W is the information times the gain."""
+    cdef const double *information = &edges.information[36 * e]
     cdef const double *twist = <const double *> r
     cdef double cost = 0
     cdef int a, b
@@ -79,6 +80,7 @@ cdef inline double weigh(const double *information, const Residual *r, double *w
         for a in range(6):
             wrench[a] += information[6 * b + a] * twist[b]
     for a in range(6):
+        wrench[a] *= edges.gain[e]
         cost += wrench[a] * twist[a]
     return cost
 
@@ -96,7 +98,8 @@ cdef inline void whitened(Edges edges, int e, const Pose *x, int dof, double *er
     residual(edges, e, x, &r)
     for a in range(dof):
         for b in range(dof):
-            information[a * dof + b] = edges.information[36 * e + 6 * kept(dof, a) + kept(dof, b)]
+            information[a * dof + b] = (
+                edges.gain[e] * edges.information[36 * e + 6 * kept(dof, a) + kept(dof, b)])
     cholesky(dof, information, upper, 0)
     memset(wrench, 0, sizeof(wrench))
     for a in range(dof):
@@ -121,7 +124,7 @@ def chi2(table, const int[::1] rows, const double[:, ::1] poses):
     with nogil:
         for k in range(rows.shape[0]):
             residual(edges, rows[k], x, &r)
-            cost[k] = weigh(&edges.information[36 * rows[k]], &r, wrench)
+            cost[k] = weigh(edges, rows[k], &r, wrench)
     return costs
 
 
@@ -154,7 +157,7 @@ def gradient(table, const int[::1] rows, const double[:, ::1] poses, int dof):
         for k in range(rows.shape[0]):
             e = rows[k]
             residual(edges, e, x, &r)
-            cost += weigh(&edges.information[36 * e], &r, wrench)
+            cost += weigh(edges, e, &r, wrench)
             pull_back(edges, e, &r, wrench, on_source, on_target)
             for a in range(dof):
                 slope[edges.source[e], a] += on_source[kept(dof, a)]

@@ -7,12 +7,14 @@ cdef class Edges:
     cdef const Pose *pose
     cdef const Vec *offset
     cdef const double *information
+    cdef const double *gain
     cdef const uint8_t *position_only
 
     def __cinit__(self, table):
         self.source, self.target = <int *> address(table.source), <int *> address(table.target)
         self.pose, self.offset = <Pose *> address(table.pose), <Vec *> address(table.offset)
         self.information = <double *> address(table.information)
+        self.gain = <double *> address(table.gain)
         self.position_only = <uint8_t *> address(table.position_only)
 
 
