@@ -79,6 +79,33 @@ def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> int:
     )
 
 
+class PositionEdge(NamedTuple):
+    """The position in `source` of `target`, or of its point `offset`. The noise is 3 by 3."""
+
+    source: str
+    target: str
+    xyz: Sequence[float]
+    stamp: int | None = None
+    covariance: Floats | None = None
+    information: Floats | None = None
+    trusted: bool | None = None
+    offset: Sequence[float] | None = None
+
+    def apply(self, sync: Any) -> bool:
+        source, target, xyz, stamp, covariance, information, trusted, offset = self
+        return sync.add_edge(
+            source,
+            target,
+            xyz,
+            None,
+            information,
+            stamp,
+            covariance=covariance,
+            trusted=trusted,
+            offset=offset,
+        )
+
+
 class Prior(NamedTuple):
     """The pose of `frame` in the map or, without `xyzw`, the position of its point `offset`."""
 
@@ -89,12 +116,32 @@ class Prior(NamedTuple):
     covariance: Floats | None = None
     information: Floats | None = None
     offset: Sequence[float] | None = None
+    trusted: bool = False
 
     def apply(self, sync: Synchronizer) -> bool:
-        frame, xyz, xyzw, stamp, covariance, information, offset = self
+        frame, xyz, xyzw, stamp, covariance, information, offset, trust = self
         return sync.add_prior(
-            frame, xyz, xyzw, information, stamp, covariance=covariance, offset=offset
+            frame,
+            xyz,
+            xyzw,
+            information,
+            stamp,
+            covariance=covariance,
+            offset=offset,
+            trusted=trust,
         )
+
+
+class Gravity(NamedTuple):
+    """The map's z on the axes of `frame`, to `sigma` radians."""
+
+    frame: str
+    up: Sequence[float]
+    sigma: float
+    stamp: int | None = None
+
+    def apply(self, sync: Any) -> bool:
+        return sync.add_gravity(*self)
 
 
 class Removal(NamedTuple):
@@ -108,6 +155,18 @@ class Removal(NamedTuple):
         if self.source is None:
             return sync.remove_prior(self.target, self.stamp) > 0
         return sync.remove_edge(self.source, self.target, self.stamp) > 0
+
+
+class Ruling(NamedTuple):
+    """An operator accepts or rejects what a `Removal` would name, or with None takes that back."""
+
+    source: str | None
+    target: str
+    accept: bool | None
+    stamp: int | None = None
+
+    def apply(self, sync: Any) -> bool:
+        return bool(sync.overrule(*self))
 
 
 class Keyframe(NamedTuple):
@@ -141,6 +200,28 @@ class Scan(NamedTuple):
         return True
 
 
+class Origin(NamedTuple):
+    """Where the map's origin is on the WGS 84 ellipsoid, in degrees and metres."""
+
+    latitude: float
+    longitude: float
+    altitude: float
+
+    def apply(self, sync: Synchronizer) -> bool:
+        return True
+
+
+class Note(NamedTuple):
+    """What the node must still know after a restart. The last `value` of a `subject` holds."""
+
+    subject: str
+    value: Any
+    """Anything that JSON can hold."""
+
+    def apply(self, sync: Synchronizer) -> bool:
+        return True
+
+
 class Defaults(NamedTuple):
     """The settings that decide what later measurements mean. `planar` holds for a whole graph."""
 
@@ -161,7 +242,8 @@ class Reset(NamedTuple):
     """Forget all earlier records."""
 
 
-Record = Edge | Prior | Removal | Keyframe | Scan | Defaults | Reset
+Measurement = Edge | PositionEdge | Prior | Gravity
+Record = Measurement | Removal | Ruling | Keyframe | Scan | Origin | Note | Defaults | Reset
 Sink = Callable[[Sequence[Record]], None]
 
 

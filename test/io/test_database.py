@@ -12,7 +12,7 @@ from recordings import DEFAULTS, EVERY_KIND, NAME, POINTS, at, poses, record, re
 
 from dq_sync_ros import FileError, Synchronizer
 from dq_sync_ros.io import read_graph
-from dq_sync_ros.io.database import recording
+from dq_sync_ros.io.database import packing, recording
 from dq_sync_ros.io.database.recorder import Recorder
 from dq_sync_ros.records import Edge, Reset, Scan
 
@@ -86,8 +86,8 @@ def test_a_scan_replaces_the_last_of_its_frame_and_sensor_but_none_before_a_rese
     record(database, [scan(1), scan(2), scan(3, "camera"), Reset(), scan(4)])
     record(database, [scan(5)])
     with closing(sqlite3.connect(database)) as connection:
-        blobs = [blob for (blob,) in connection.execute("SELECT points FROM scans ORDER BY id")]
-    assert blobs == [(POINTS + shift).tobytes() for shift in (2, 3, 5)]
+        rows = connection.execute("SELECT points, resolution FROM scans ORDER BY id").fetchall()
+    assert np.array_equal([packing.unpack(*row) for row in rows], [POINTS + n for n in (2, 3, 5)])
 
 
 def spoil_a_page(path):
@@ -108,7 +108,7 @@ def make_foreign(path):
         (lambda path: os.truncate(path, 50), "damaged: it is cut off"),
         (lambda path: os.truncate(path, 10_000), "damaged"),
         (spoil_a_page, "damaged"),
-        ("PRAGMA user_version = 2", "version 2, which is newer"),
+        ("PRAGMA user_version = 3", "version 3, which is newer"),
         ("DROP TABLE priors", "damaged: it has no table priors"),
         ("ALTER TABLE edges RENAME qw TO w", "damaged: 'no such column: qw"),
         ("UPDATE edges SET x = 'far'", "damaged: edges.x holds 'far'"),

@@ -50,7 +50,7 @@ class Recorder:
         return not os.fstat(self._descriptor).st_nlink
 
     def continue_after(self, recording: Recording) -> None:
-        """Start to write, once the file has been read, and closed again."""
+        """Start to write, once the file has been read and closed. An old one is migrated."""
         self._last_id, self._last_reset = recording.last_id, recording.last_reset
         with explained(self.path, "write"):
             self._connection = connection = connect(self.path, "mode=rw")
@@ -58,6 +58,9 @@ class Recorder:
             connection.execute("PRAGMA journal_mode = WAL")
             connection.execute("PRAGMA synchronous = NORMAL")
             connection.execute(f"PRAGMA journal_size_limit = {_LOG_BYTES}")
+            if recording.version < schema.VERSION:
+                with connection:  # In the log, half a migration is none, to a mere reader too.
+                    connection.executescript(schema.migration(recording.version))
         with self._transaction() as connection:
             # Rows may have been deleted by hand, and their ids must not pass for judged.
             connection.execute("UPDATE judged SET last_id = min(last_id, ?)", (self._last_id,))
@@ -121,11 +124,7 @@ class Recorder:
     def _create_if_empty(self) -> None:
         if not os.fstat(self._descriptor).st_size:
             with closing(connect(self.path, "mode=rw")) as connection:
-                connection.executescript(
-                    f"BEGIN; PRAGMA application_id = {schema.APPLICATION_ID};"
-                    f"PRAGMA user_version = {schema.VERSION}; {schema.TABLES}"
-                    "INSERT INTO judged VALUES (0); COMMIT;"
-                )
+                connection.executescript(schema.migration(0))
 
     @contextmanager
     def _transaction(self) -> Iterator[sqlite3.Connection]:

@@ -73,6 +73,7 @@ class Recording:
 
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path, self._execute = path, connection.execute
+        self.version: int = self._execute("PRAGMA user_version").fetchone()[0]
         self._check()
         self.last_reset = self._last_id("resets")
         self.last_id = max(self.last_reset, *map(self._last_id, schema.RECORD_OF))
@@ -84,7 +85,7 @@ class Recording:
 
     def is_blank(self) -> bool:
         """Whether no measurement has come since the last reset."""
-        tables = "edges", "priors", "keyframes"
+        tables = "edges", "position_edges", "priors", "gravity", "keyframes"
         return all(self._last_id(table) <= self.last_reset for table in tables)
 
     def records(self, after: int = 0, until: int = _LAST_ID) -> Iterator[Numbered]:
@@ -109,25 +110,31 @@ class Recording:
         return found
 
     def _check(self) -> None:
-        schema.check_version(self.path, self._execute("PRAGMA user_version").fetchone()[0])
+        schema.check_version(self.path, self.version)
         query = "SELECT name FROM sqlite_master WHERE type = 'table'"
         present = {name for (name,) in self._execute(query)}
         for table in (*schema.RECORD_OF, "resets", "judged", "rejections"):
-            if table not in present:
+            if table not in present and schema.columns(table, self.version):
                 raise schema.damaged(self.path, f"it has no table {table}")
         if (verdict := self._execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
             raise schema.damaged(self.path, ascii(verdict.splitlines()[-1][:100]))
 
     def _last_id(self, table: str) -> int:
+        if not schema.columns(table, self.version):
+            return 0
         last = self._execute(f"SELECT coalesce(max(id), 0) FROM {table}").fetchone()[0]
         if not (isinstance(last, int) and last < _LAST_ID):
             raise schema.damaged(self.path, f"{table} has the id {last!a:.40}")
         return last
 
     def _rows(self, table: str, clause: str = "", *values: int) -> Iterator[Row]:
-        """SQLite lets any column hold any type, so each mix of types is checked once."""
-        columns, sound = schema.columns(table), set()
-        for row in self._execute(f"SELECT {', '.join(columns)} FROM {table} {clause}", values):
+        """Rows as today's version has them: what an older file lacks is empty or NULL."""
+        columns, present = schema.columns(table), schema.columns(table, self.version)
+        if not present:
+            return
+        selected = ", ".join(name if name in present else "NULL" for name in columns)
+        sound = set()  # SQLite lets any column hold any type, so each mix of types is checked once.
+        for row in self._execute(f"SELECT {selected} FROM {table} {clause}", values):
             if (types := tuple(map(type, row))) not in sound:
                 for (name, allowed), value in zip(columns.items(), row, strict=True):
                     if type(value) not in allowed:

@@ -1,10 +1,12 @@
 """The tables of a database, and how records become their rows.
 
-Files of version 1 exist, so every release has to read these tables as they stand.
+A version only ever adds tables and nullable columns, and a new file is made by the same steps that
+migrate an old one. Files of every version exist, so no step may change.
 """
 
 from __future__ import annotations
 
+import json
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -16,18 +18,31 @@ import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import FileError
-from dq_sync_ros.records import Defaults, Edge, Keyframe, Prior, Record, Removal, Scan
+from dq_sync_ros.io.database import packing
+from dq_sync_ros.records import (
+    Defaults,
+    Edge,
+    Gravity,
+    Keyframe,
+    Note,
+    Origin,
+    PositionEdge,
+    Prior,
+    Record,
+    Removal,
+    Ruling,
+    Scan,
+)
 
 MAGIC = b"SQLite format 3\0"
 HEADER_SIZE = 100
 APPLICATION_ID = int.from_bytes(b"DQSY", "big")
-VERSION = 1
 
 Row = tuple[Any, ...]
 
 _POSITION = "x REAL NOT NULL, y REAL NOT NULL, z REAL NOT NULL"
 _POSE = f"{_POSITION}, qx REAL NOT NULL, qy REAL NOT NULL, qz REAL NOT NULL, qw REAL NOT NULL"
-TABLES = f"""
+_VERSION_1 = f"""
 CREATE TABLE settings (id INTEGER PRIMARY KEY, planar INTEGER NOT NULL,
   translation_sigma REAL NOT NULL, rotation_sigma REAL NOT NULL);
 CREATE TABLE edges (id INTEGER PRIMARY KEY, source TEXT NOT NULL, target TEXT NOT NULL,
@@ -47,7 +62,27 @@ CREATE TABLE resets (id INTEGER PRIMARY KEY);
 CREATE TABLE judged (last_id INTEGER NOT NULL);
 CREATE TABLE rejections (source TEXT, target TEXT NOT NULL,
   stamp INTEGER, {_POSE});
+INSERT INTO judged VALUES (0);
 """
+_VERSION_2 = f"""
+ALTER TABLE priors ADD COLUMN trusted INTEGER;
+ALTER TABLE scans ADD COLUMN resolution REAL;
+CREATE TABLE position_edges (id INTEGER PRIMARY KEY, source TEXT NOT NULL, target TEXT NOT NULL,
+  stamp INTEGER, {_POSITION}, covariance BLOB, information BLOB, trusted INTEGER,
+  offset_x REAL, offset_y REAL, offset_z REAL);
+CREATE TABLE gravity (id INTEGER PRIMARY KEY, frame TEXT NOT NULL,
+  stamp INTEGER, {_POSITION}, sigma REAL NOT NULL);
+CREATE TABLE rulings (id INTEGER PRIMARY KEY, source TEXT, target TEXT NOT NULL,
+  stamp INTEGER, accept INTEGER);
+CREATE TABLE origins (id INTEGER PRIMARY KEY,
+  latitude REAL NOT NULL, longitude REAL NOT NULL, altitude REAL NOT NULL);
+CREATE TABLE notes (id INTEGER PRIMARY KEY, subject TEXT NOT NULL, value TEXT NOT NULL);
+CREATE TABLE poses (frames TEXT NOT NULL, poses BLOB NOT NULL);
+CREATE TABLE anchors (frame TEXT NOT NULL, root TEXT, {_POSE});
+"""
+_STEPS = _VERSION_1, _VERSION_2
+VERSION = len(_STEPS)
+
 _TYPES = {"INTEGER": int, "REAL": float, "TEXT": str, "BLOB": bytes}
 
 
@@ -58,6 +93,14 @@ class Rejection(NamedTuple):
     target: str
     stamp: int | float | None
     pose: tuple[float, ...]
+
+
+def migration(version: int) -> str:
+    """The one transaction that brings a file to today's version. An empty file has version 0."""
+    return (
+        f"BEGIN IMMEDIATE; {''.join(_STEPS[version:])}"
+        f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {VERSION}; COMMIT;"
+    )
 
 
 def check_header(path: Path, head: bytes) -> None:
@@ -86,10 +129,10 @@ def damaged(path: Path, cause: object) -> FileError:
 
 
 @cache
-def columns(table: str) -> dict[str, tuple[type, ...]]:
-    """The names of a table's columns, and the types that each may hold."""
+def columns(table: str, version: int = VERSION) -> dict[str, tuple[type, ...]]:
+    """The names of a table's columns, if it exists, and the types that each may hold."""
     with closing(sqlite3.connect(":memory:")) as model:
-        model.executescript(TABLES)
+        model.executescript("".join(_STEPS[:version]))
         return {
             name: (_TYPES[kind],) if required else (_TYPES[kind], type(None))
             for _, name, kind, required, *_ in model.execute(f"PRAGMA table_info({table})")
@@ -102,18 +145,30 @@ def rows_of(record: Record) -> Iterator[tuple[str, Row]]:
         source, target, pose, stamp, covariance, information, trusted = record
         noise = _blob(covariance), _blob(information)
         yield "edges", (source, target, stamp, *pose, *noise, trusted)
+    elif isinstance(record, PositionEdge):
+        source, target, xyz, stamp, covariance, information, trusted, offset = record
+        noise, point = (_blob(covariance), _blob(information)), _or_nulls(offset, 3)
+        yield "position_edges", (source, target, stamp, *xyz, *noise, trusted, *point)
+    elif isinstance(record, Gravity):
+        yield "gravity", (record.frame, record.stamp, *record.up, record.sigma)
     elif isinstance(record, Prior):
-        frame, xyz, xyzw, stamp, covariance, information, offset = record
+        frame, xyz, xyzw, stamp, covariance, information, offset, trusted = record
         noise, turn = (_blob(covariance), _blob(information)), _or_nulls(xyzw, 4)
-        yield "priors", (frame, stamp, *xyz, *turn, *noise, *_or_nulls(offset, 3))
+        yield "priors", (frame, stamp, *xyz, *turn, *noise, *_or_nulls(offset, 3), trusted)
     elif isinstance(record, Keyframe):
         if record.step is not None:
             yield from rows_of(record.step)
         yield "keyframes", (*record[:6], *record.pose)
     elif isinstance(record, Scan):
-        yield "scans", (record.frame, record.sensor, record.points.astype("<f4").tobytes())
+        yield "scans", (record.frame, record.sensor, *packing.pack(record.points))
     elif isinstance(record, Removal):
         yield "removals", record
+    elif isinstance(record, Ruling):
+        yield "rulings", (record.source, record.target, record.stamp, record.accept)
+    elif isinstance(record, Origin):
+        yield "origins", record
+    elif isinstance(record, Note):
+        yield "notes", (record.subject, json.dumps(record.value))
     elif isinstance(record, Defaults):
         yield "settings", record
     else:
@@ -138,19 +193,24 @@ def _unless_null(values: Row) -> Row | None:
     return None if values.count(None) == len(values) else values
 
 
+def _flag(value: int | None) -> bool | None:
+    return None if value is None else value > 0
+
+
 def _edge(row: Row) -> Edge:
-    source, target, stamp = row[:3]
-    covariance, information, trusted = row[10:]
-    noise = _matrix(covariance, 6), _matrix(information, 6)
-    return Edge(
-        source, target, row[3:10], stamp, *noise, trusted if trusted is None else trusted > 0
-    )
+    noise = _matrix(row[10], 6), _matrix(row[11], 6)
+    return Edge(row[0], row[1], row[3:10], row[2], *noise, _flag(row[12]))
+
+
+def _position_edge(row: Row) -> PositionEdge:
+    noise, offset = (_matrix(row[6], 3), _matrix(row[7], 3)), _unless_null(row[9:])
+    return PositionEdge(row[0], row[1], row[3:6], row[2], *noise, _flag(row[8]), offset)
 
 
 def _prior(row: Row) -> Prior:
-    xyzw = _unless_null(row[5:9])
+    xyzw, offset = _unless_null(row[5:9]), _unless_null(row[11:14])
     covariance, information = (_matrix(blob, 6 if xyzw else 3) for blob in row[9:11])
-    return Prior(row[0], row[2:5], xyzw, row[1], covariance, information, _unless_null(row[11:]))
+    return Prior(row[0], row[2:5], xyzw, row[1], covariance, information, offset, bool(row[14]))
 
 
 def _keyframe(row: Row) -> Keyframe:
@@ -158,19 +218,23 @@ def _keyframe(row: Row) -> Keyframe:
     return Keyframe(name, robot, number, segment, stamp, odom_frame, row[6:], step=None)
 
 
-def _scan(row: Row) -> Scan:
-    frame, sensor, blob = row
-    if len(blob) % 12 or not np.isfinite(points := np.frombuffer(blob, "<f4")).all():
-        raise ValueError("a scan is not made of finite points")
-    return Scan(frame, sensor, points.reshape(-1, 3))
+def _origin(row: Row) -> Origin:
+    if not (abs(row[0]) <= 90 and np.isfinite(row).all()):
+        raise ValueError(f"{row} is no place on the earth")
+    return Origin(*row)
 
 
 RECORD_OF: dict[str, Callable[[Row], Record]] = {
     "settings": lambda row: Defaults(row[0] > 0, row[1], row[2]),
     "edges": _edge,
+    "position_edges": _position_edge,
     "priors": _prior,
+    "gravity": lambda row: Gravity(row[0], row[2:5], row[5], row[1]),
     "removals": lambda row: Removal(*row),
+    "rulings": lambda row: Ruling(row[0], row[1], _flag(row[3]), row[2]),
     "keyframes": _keyframe,
-    "scans": _scan,
+    "scans": lambda row: Scan(row[0], row[1], packing.unpack(row[2], row[3])),
+    "origins": _origin,
+    "notes": lambda row: Note(row[0], json.loads(row[1])),
 }
 """The inverse of `rows_of`, for the tables that make up a graph. Each may raise ValueError."""
