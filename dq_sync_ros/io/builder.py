@@ -10,7 +10,7 @@ import numpy as np
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats
-from dq_sync_ros.io import conventions, names
+from dq_sync_ros.io import names, notation
 from dq_sync_ros.io.graph import PoseGraph, Prior, Stamp
 from dq_sync_ros.io.source import Source
 
@@ -68,8 +68,8 @@ class Builder:
     def rigid(self, lines: Lines, matrices: Floats) -> Floats:
         """(m, 7) poses from (m, 4, 4) matrices."""
         cause = "the matrix is not a rotation and a translation"
-        self.refuse(lines, ~conventions.is_rigid(matrices), cause)
-        return conventions.from_matrices(matrices)
+        self.refuse(lines, ~notation.is_rigid(matrices), cause)
+        return notation.from_matrices(matrices)
 
     def informative(self, lines: Lines, information: Floats) -> Flags:
         """Which measurements have any weight. The others are noted."""

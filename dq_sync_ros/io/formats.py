@@ -14,9 +14,9 @@ import numpy as np
 
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io import (
-    conventions,
     database,
     dpgo,
+    notation,
     open3d,
     redwood,
     stanford,
@@ -59,7 +59,7 @@ def read_graph(*paths: PathLike, information: str = "g2o") -> PoseGraph:
     `information` says how a 3D g2o file's rotation block is meant: "g2o" for half angles,
     "gtsam" for radians. What was skipped is logged, and kept in the result's `warnings`.
     """
-    conventions.information_scale(information)
+    notation.information_scale(information)
     if not paths:
         raise InputError("no file was named", "no file")
     with ExitStack() as stack:

@@ -10,7 +10,7 @@ import numpy as np
 
 from dq_sync_ros import Edges, Snapshot
 from dq_sync_ros.core.arrays import Floats, Ints
-from dq_sync_ros.io import conventions, names
+from dq_sync_ros.io import names, notation
 from dq_sync_ros.io.output import PathLike, digits, write_lines
 
 _BLOCK = 10_000  # edges turned into Python numbers at a time
@@ -32,7 +32,7 @@ def write_g2o(
     `ids` and `fixed` are those of the PoseGraph that was read, if any.
     Frames with no id get one, and a comment from which `read_graph` restores their name.
     """
-    scale = conventions.information_scale(information)
+    scale = notation.information_scale(information)
     planar = planar and not edges.offset[:, :2].any()
     keys = names.assign_ids(snapshot.frames, ids or {})
     held = {snapshot.index(frame) for frame in fixed}
@@ -58,7 +58,7 @@ def _legend(snapshot: Snapshot, keys: list[int]) -> Iterator[str]:
 def _vertices(snapshot: Snapshot, keys: list[int], planar: bool) -> Iterator[str]:
     poses = np.hstack([snapshot.xyz, snapshot.xyzw])
     tag = "VERTEX_SE2" if planar else "VERTEX_SE3:QUAT"
-    values = conventions.to_planar(poses) if planar else poses
+    values = notation.to_planar(poses) if planar else poses
     for frame in sorted(range(len(keys)), key=keys.__getitem__):
         yield f"{tag} {keys[frame]} {digits(values[frame].tolist())}"
 
@@ -96,8 +96,8 @@ def _values(edges: Edges, order: Ints, scale: Floats | None) -> Iterator[list[fl
         rows = order[start : start + _BLOCK]
         poses, information = np.hstack([edges.xyz[rows], edges.xyzw[rows]]), edges.information[rows]
         if scale is None:
-            poses = conventions.to_planar(poses)
-            information = information[:, conventions.PLANE[:, None], conventions.PLANE]
+            poses = notation.to_planar(poses)
+            information = information[:, notation.PLANE[:, None], notation.PLANE]
         else:
             information = information / scale
-        yield from np.hstack([poses, conventions.to_upper(information)]).tolist()
+        yield from np.hstack([poses, notation.to_upper(information)]).tolist()

@@ -13,7 +13,7 @@ import numpy as np
 
 from dq_sync_ros import Edges, Snapshot
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import conventions, names
+from dq_sync_ros.io import names, notation
 from dq_sync_ros.io.builder import Builder, Options
 from dq_sync_ros.io.graph import PoseGraph
 from dq_sync_ros.io.output import PathLike, write_lines
@@ -123,13 +123,13 @@ def write_open3d(path: PathLike, snapshot: Snapshot, edges: Edges) -> None:
     """
     nodes = [
         {"class_name": "PoseGraphNode", "pose": pose, **_VERSION}
-        for pose in _columns(conventions.to_matrices(np.hstack([snapshot.xyz, snapshot.xyzw])))
+        for pose in _columns(notation.to_matrices(np.hstack([snapshot.xyz, snapshot.xyzw])))
     ]
     for index, name in enumerate(snapshot.frames):
         if name != str(index):
             nodes[index]["name"] = name
     rows = np.flatnonzero(edges.accepted & (edges.source >= 0))
-    poses = _columns(conventions.to_matrices(np.hstack([edges.xyz, edges.xyzw])[rows]))
+    poses = _columns(notation.to_matrices(np.hstack([edges.xyz, edges.xyzw])[rows]))
     weights = _columns(_exchange_blocks(edges.information[rows]))
     links = [
         {

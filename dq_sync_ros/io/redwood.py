@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import conventions
+from dq_sync_ros.io import notation
 from dq_sync_ros.io.builder import Builder, Options
 from dq_sync_ros.io.graph import PoseGraph
 from dq_sync_ros.io.output import PathLike, digits, write_lines
@@ -100,14 +100,14 @@ def _matched(info: Source, source: Source, log: _Entries) -> Floats:
             raise source.error(f"{info.path} has no entry for the pair {' '.join(pair)}", line)
         order.append(rows[pair].popleft())
     # The benchmark's own error is the translation and the quaternion's vector part, as in g2o.
-    return entries.matrices[order] * conventions.HALF_ANGLE
+    return entries.matrices[order] * notation.HALF_ANGLE
 
 
 def write_log(
     path: PathLike, xyz: ArrayLike, xyzw: ArrayLike, ids: ArrayLike | None = None
 ) -> None:
     """Write a trajectory. Its poses are numbered from 0 unless `ids` are given."""
-    matrices = conventions.to_matrices(conventions.to_poses(xyz, xyzw))
+    matrices = notation.to_matrices(notation.to_poses(xyz, xyzw))
     numbers = range(len(matrices)) if ids is None else np.asarray(ids).tolist()
 
     def lines() -> Iterator[str]:

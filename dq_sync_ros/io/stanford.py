@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dq_sync_ros.io import conventions
+from dq_sync_ros.io import notation
 from dq_sync_ros.io.builder import Builder
 from dq_sync_ros.io.graph import Poses
 from dq_sync_ros.io.output import PathLike, digits, write_lines
@@ -49,5 +49,5 @@ def read(source: Source) -> Poses:
 
 
 def write_conf(path: PathLike, scans: Sequence[str], xyz: np.ndarray, xyzw: np.ndarray) -> None:
-    rows = zip(scans, (conventions.to_poses(xyz, xyzw) * _CONJUGATE).tolist(), strict=True)
+    rows = zip(scans, (notation.to_poses(xyz, xyzw) * _CONJUGATE).tolist(), strict=True)
     write_lines(path, (f"bmesh {scan}.ply {digits(values)}" for scan, values in rows))

@@ -2,12 +2,17 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Mapping, Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dq_sync_ros import Snapshot
 from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.arrays import Ints
 from dq_sync_ros.errors import InputError
-from dq_sync_ros.io import conventions, names
+from dq_sync_ros.io import names, notation
 from dq_sync_ros.io.builder import Builder
 from dq_sync_ros.io.graph import Poses
 from dq_sync_ros.io.output import PathLike, digits, write_lines
@@ -16,6 +21,7 @@ from dq_sync_ros.io.source import Source, is_numeric
 NAME = "TUM, KITTI, `id x y z`"
 
 _POSITIONS, _TUM, _KITTI = 4, 8, 12  # values in a line
+_LONGEST_STEM = 50  # characters, of up to four bytes
 
 
 def recognises(source: Source) -> bool:
@@ -52,9 +58,30 @@ def _name(field: str, stamp: float) -> str:
     return str(int(stamp)) if stamp.is_integer() else repr(stamp)
 
 
+def file_stems(robots: Sequence[str]) -> list[str]:
+    """A distinct name for each robot's file, which is never a path."""
+    stems: dict[str, str] = {}
+    for index, robot in enumerate(robots):
+        stem = re.sub(r"[^\w-]", "_", robot[:_LONGEST_STEM]) or "robot"
+        if stem.casefold() in stems:
+            stem += f".{index}"
+        stems[stem.casefold()] = stem
+    return list(stems.values())
+
+
+def stamps_of(frames: Ints, snapshot: Snapshot, times: Mapping[str, float]) -> Ints:
+    """One robot's times if they are all known and differ, else its numbers, else a count."""
+    if not snapshot.robot[frames].min() == snapshot.robot[frames].max() >= 0:
+        return np.arange(len(frames))
+    seconds = [times.get(snapshot.frames[frame]) for frame in frames.tolist()]
+    if len({*seconds} - {None}) == len(seconds):
+        return np.array(seconds)
+    return snapshot.number[frames]
+
+
 def write_tum(path: PathLike, stamps: ArrayLike, xyz: ArrayLike, xyzw: ArrayLike) -> None:
     """Write `stamp x y z qx qy qz qw` for each pose. Stamps are in seconds."""
-    poses, times = conventions.to_poses(xyz, xyzw), np.asarray(stamps)
+    poses, times = notation.to_poses(xyz, xyzw), np.asarray(stamps)
     if times.shape != (len(poses),):
         raise InputError(f"there are {times.size} stamps for {len(poses)} poses", "bad shape")
     rows = zip(times.tolist(), poses, strict=True)
@@ -63,5 +90,5 @@ def write_tum(path: PathLike, stamps: ArrayLike, xyz: ArrayLike, xyzw: ArrayLike
 
 def write_kitti(path: PathLike, xyz: ArrayLike, xyzw: ArrayLike) -> None:
     """Write the top three rows of each pose's matrix."""
-    matrices = conventions.to_matrices(conventions.to_poses(xyz, xyzw))
+    matrices = notation.to_matrices(notation.to_poses(xyz, xyzw))
     write_lines(path, (digits(matrix[:3].ravel().tolist()) for matrix in matrices))

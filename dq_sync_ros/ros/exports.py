@@ -11,13 +11,13 @@ from typing import NamedTuple
 import numpy as np
 
 from dq_sync_ros import Edges, FileError, Snapshot, Synchronizer, io
+from dq_sync_ros.io import trajectory
 from dq_sync_ros.io.output import new_folder
 from dq_sync_ros.records import KeyframeTimes
 from dq_sync_ros.ros.launching import home_folder
 from dq_sync_ros.ros.layout import path_rows
 from dq_sync_ros.ros.parameters import Config
 from dq_sync_ros.ros.worker import Worker
-from dq_sync_ros.tools import export
 
 
 class _Map(NamedTuple):
@@ -70,8 +70,8 @@ class Exports:
             raise FileError("the graph is empty")
         io.write_g2o(folder / "graph.g2o", snapshot, edges, planar=self._planar)
         # One file is in one frame of reference, so it holds what the robot's path shows.
-        stems = export.file_stems(snapshot.robots)
+        stems = trajectory.file_stems(snapshot.robots)
         parts = {stem: path_rows(snapshot, robot) for robot, stem in enumerate(stems)}
         for stem, rows in (parts or {"frames": np.flatnonzero(snapshot.in_map)}).items():
-            stamps = export.stamps_of(rows, snapshot, times)
+            stamps = trajectory.stamps_of(rows, snapshot, times)
             io.write_tum(folder / f"{stem}.tum", stamps, snapshot.xyz[rows], snapshot.xyzw[rows])

@@ -14,7 +14,7 @@ from scipy.spatial import cKDTree
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import conventions
+from dq_sync_ros.io import notation
 from dq_sync_ros.tools.extras import require
 
 LEVELS = (4, 2, 1)  # cell sizes
@@ -49,7 +49,7 @@ class Fit(NamedTuple):
 
 def align(first: Surface, second: Surface, start: Floats, levels: Sequence[int] = LEVELS) -> Fit:
     """Generalized ICP, from a guess at the pose of `second` in `first`."""
-    run, matrix = require("small_gicp", "scans").align, conventions.to_matrices(start[None])[0]
+    run, matrix = require("small_gicp", "scans").align, notation.to_matrices(start[None])[0]
     for size in levels:
         if size in first.levels and size in second.levels:
             cloud, tree = first.levels[size]
@@ -65,7 +65,7 @@ def align(first: Surface, second: Surface, start: Floats, levels: Sequence[int] 
             ).T_target_source.copy()
     if not np.isfinite(matrix).all():
         return Fit(start, 0.0, np.zeros((6, 6)))
-    return _assess(first, second, conventions.from_matrices(matrix[None])[0])
+    return _assess(first, second, notation.from_matrices(matrix[None])[0])
 
 
 def _assess(first: Surface, second: Surface, pose: Floats) -> Fit:

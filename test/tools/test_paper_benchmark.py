@@ -8,7 +8,7 @@ from benchmarks import baselines
 from benchmarks.paper.methods import measure, printed
 from benchmarks.random_graphs import Noise, random_graph
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.io.conventions import to_matrices
+from dq_sync_ros.io.notation import to_matrices
 from dq_sync_ros.tools import metrics
 
 

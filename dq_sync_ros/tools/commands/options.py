@@ -7,7 +7,7 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from dq_sync_ros.io.conventions import INFORMATION_SCALES
+from dq_sync_ros.io.notation import INFORMATION_SCALES
 
 
 def new_parser(

@@ -20,7 +20,7 @@ from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io import stanford
-from dq_sync_ros.tools import export, plots, ply, registration, report
+from dq_sync_ros.tools import plots, ply, registration, report, saving
 from dq_sync_ros.tools.commands import options
 from dq_sync_ros.tools.console import Console
 from dq_sync_ros.tools.extras import require
@@ -66,9 +66,9 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-    form = arguments.output and export.format_of(arguments.output, arguments.format, _FORMATS)
+    form = arguments.output and saving.format_of(arguments.output, arguments.format, _FORMATS)
     outputs = [arguments.output, arguments.merged, arguments.plot]
-    export.check_outputs(outputs, [*arguments.scans, arguments.poses])
+    saving.check_outputs(outputs, [*arguments.scans, arguments.poses])
     names = _names(arguments.scans)
     require("small_gicp", "scans")
     if arguments.plot:
@@ -148,7 +148,7 @@ def _write_poses(path: str, form: str, names: list[str], poses: Floats) -> None:
     if form == "conf":
         stanford.write_conf(path, names, xyz, xyzw)
     else:
-        export.write_trajectory(path, form, np.arange(len(names)), xyz, xyzw)
+        saving.write_trajectory(path, form, np.arange(len(names)), xyz, xyzw)
 
 
 def _write_merged(

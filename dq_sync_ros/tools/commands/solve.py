@@ -13,7 +13,7 @@ from typing import Any
 
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.io import read_graph
-from dq_sync_ros.tools import export, plots, report
+from dq_sync_ros.tools import plots, report, saving
 from dq_sync_ros.tools.commands import options
 from dq_sync_ros.tools.console import Console
 from dq_sync_ros.tools.solution import Solution
@@ -40,7 +40,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         help="write the solution as .g2o, .tum, .kitti, .log or Open3D .json; may be repeated. "
         "{robot} in a trajectory's name gives one file a robot",
     )
-    add("--format", choices=export.FORMATS, help="the outputs' format, whatever their names")
+    add("--format", choices=saving.FORMATS, help="the outputs' format, whatever their names")
     add("--json", action="store_true", help="report as JSON, with each edge's verdict and residual")
     add("--plot", metavar="PNG", help="draw the graph before and after")
 
@@ -71,8 +71,8 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
 
 
 def run(arguments: argparse.Namespace, console: Console) -> None:
-    outputs = [(path, export.format_of(path, arguments.format)) for path in arguments.output]
-    export.check_outputs([*arguments.output, arguments.plot], arguments.graphs)
+    outputs = [(path, saving.format_of(path, arguments.format)) for path in arguments.output]
+    saving.check_outputs([*arguments.output, arguments.plot], arguments.graphs)
     if arguments.plot:
         plots.require_matplotlib()
 
@@ -93,7 +93,7 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     written = []
     for path, form in outputs:
         console.progress(f"writing {path}")
-        written += export.write(path, form, solution, arguments.information)
+        written += saving.write(path, form, solution, arguments.information)
     if arguments.plot:
         console.progress("drawing")
         plots.plot_solution(arguments.plot, solution)

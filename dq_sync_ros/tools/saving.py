@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 import os
-import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 import numpy as np
 
-from dq_sync_ros import Snapshot, io
+from dq_sync_ros import io
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.errors import FileError
+from dq_sync_ros.io.trajectory import file_stems, stamps_of
 from dq_sync_ros.tools.solution import Solution
 
 FORMATS = ("g2o", "tum", "kitti", "log", "json")
 _ROBOT = "{robot}"
-_LONGEST_STEM = 50  # characters, of up to four bytes
 
 
 def format_of(path: str, stated: str | None, formats: Sequence[str] = FORMATS) -> str:
@@ -73,37 +72,19 @@ def write(path: str, form: str, solution: Solution, information: str = "g2o") ->
 
 
 def _trajectories(path: str, solution: Solution) -> Iterator[tuple[str, Ints]]:
-    """All frames for one file or, if its name has a place for it, each robot's for its own."""
+    """All keyframes for one file or, if its name has a place for it, each robot's for its own.
+
+    Plain frames, such as markers, are no part of a trajectory, unless the graph has no others.
+    """
     snapshot = solution.snapshot
-    order = np.lexsort((snapshot.number, snapshot.robot, snapshot.robot < 0))
+    order = np.lexsort((snapshot.number, snapshot.robot))
     if _ROBOT not in path:
-        yield path, order
+        yield path, order[snapshot.robot[order] >= 0] if snapshot.robots else order
         return
     if not snapshot.robots:
         raise FileError(f"{path}: the graph has no robots, only plain frames")
     for index, stem in enumerate(file_stems(snapshot.robots)):
         yield path.replace(_ROBOT, stem), order[snapshot.robot[order] == index]
-
-
-def file_stems(robots: Sequence[str]) -> list[str]:
-    """A distinct name for each robot's file, which is never a path."""
-    stems: dict[str, str] = {}
-    for index, robot in enumerate(robots):
-        stem = re.sub(r"[^\w-]", "_", robot[:_LONGEST_STEM]) or "robot"
-        if stem.casefold() in stems:
-            stem += f".{index}"
-        stems[stem.casefold()] = stem
-    return list(stems.values())
-
-
-def stamps_of(frames: Ints, snapshot: Snapshot, times: Mapping[str, float]) -> Ints:
-    """One robot's times if they are all known, else its keyframe numbers, else a count."""
-    if not snapshot.robot[frames].min() == snapshot.robot[frames].max() >= 0:
-        return np.arange(len(frames))
-    names = [snapshot.frames[frame] for frame in frames.tolist()]
-    if all(name in times for name in names):
-        return np.array([times[name] for name in names])
-    return snapshot.number[frames]
 
 
 def write_trajectory(path: str, form: str, stamps: Ints, xyz: Floats, xyzw: Floats) -> None:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import conventions, names
+from dq_sync_ros.io import names, notation
 from dq_sync_ros.io.builder import Builder
 from dq_sync_ros.io.source import Source
 
@@ -85,14 +85,14 @@ class Table:
 
     @property
     def information(self) -> Floats:
-        return conventions.from_upper(self.entries, self.record.size)
+        return notation.from_upper(self.entries, self.record.size)
 
     def _array(self) -> Floats:
         return np.frombuffer(self._numbers).reshape(len(self.lines), self._width)
 
 
 def planar_vertices(table: Table, context: Context) -> None:
-    poses = conventions.from_planar(table.values)
+    poses = notation.from_planar(table.values)
     context.builder.add_vertices(table.lines, table.frames(0, context), poses)
 
 
@@ -102,7 +102,7 @@ def planar_edges(table: Table, context: Context, order: list[int], other: list[i
     Files that were converted by renaming the tags have the `other` format's order. That shows
     when every matrix has a zero on its diagonal one way, and none has the other way.
     """
-    stated, swapped = (conventions.from_upper(table.entries[:, o], 3) for o in (order, other))
+    stated, swapped = (notation.from_upper(table.entries[:, o], 3) for o in (order, other))
     weighs = [(np.diagonal(m, axis1=1, axis2=2) > 0).all(axis=1) for m in (stated, swapped)]
     if weighs[1].all() and not weighs[0].any():
         stated = swapped
@@ -112,8 +112,8 @@ def planar_edges(table: Table, context: Context, order: list[int], other: list[i
         table.lines,
         table.frames(0, context),
         table.frames(1, context),
-        conventions.from_planar(table.values),
-        conventions.widen(stated, conventions.PLANE),
+        notation.from_planar(table.values),
+        notation.widen(stated, notation.PLANE),
         planar=True,
     )
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import conventions, records
+from dq_sync_ros.io import notation
 from dq_sync_ros.io.graph import Prior
-from dq_sync_ros.io.records import Context, Record, Table
+from dq_sync_ros.io.tagged import tables
+from dq_sync_ros.io.tagged.tables import Context, Record, Table
 
 
 def _offsets(table: Table, context: Context) -> None:
@@ -71,8 +72,8 @@ def _priors(table: Table, context: Context) -> None:
 
 def _planar_priors(table: Table, context: Context) -> None:
     builder, frames = context.builder, table.frames(0, context)
-    poses = builder.checked(table.lines, conventions.from_planar(table.values))
-    information = conventions.widen(table.information, conventions.PLANE)
+    poses = builder.checked(table.lines, notation.from_planar(table.values))
+    information = notation.widen(table.information, notation.PLANE)
     for row in np.flatnonzero(builder.informative(table.lines, information)):
         prior = Prior(frames[row], poses[row, :3], poses[row, 3:], information[row])
         builder.add_prior(table.lines[row], prior, planar=True)
@@ -83,7 +84,7 @@ def _position_priors(table: Table, context: Context) -> None:
     poses = np.tile(se3.IDENTITY, (len(frames), 1))
     poses[:, :size] = table.values
     xyz = builder.checked(table.lines, poses)[:, :3]
-    information = conventions.widen(table.information, range(size))[:, :3, :3]
+    information = notation.widen(table.information, range(size))[:, :3, :3]
     for row in np.flatnonzero(builder.informative(table.lines, information)):
         prior = Prior(frames[row], xyz[row], None, information[row])
         builder.add_prior(table.lines[row], prior, planar=size == 2)
@@ -94,12 +95,12 @@ def _fixed(table: Table, context: Context) -> None:
         context.builder.fix(line, frame)
 
 
-_planar_edges = partial(records.planar_edges, order=records.G2O_ORDER, other=records.TORO_ORDER)
+_planar_edges = partial(tables.planar_edges, order=tables.G2O_ORDER, other=tables.TORO_ORDER)
 
 # Tables are used in this order, so the offsets come first.
 RECORDS = {
     "PARAMS_SE3OFFSET": Record(_offsets, ids=1, values=7),
-    "VERTEX_SE2": Record(records.planar_vertices, ids=1, values=3),
+    "VERTEX_SE2": Record(tables.planar_vertices, ids=1, values=3),
     "VERTEX_SE3:QUAT": Record(_vertices, ids=1, values=7),
     "EDGE_SE2": Record(_planar_edges, ids=2, values=3, size=3),
     "EDGE_SE3:QUAT": Record(_edges, ids=2, values=7, size=6),

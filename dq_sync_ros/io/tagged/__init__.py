@@ -5,11 +5,12 @@ from __future__ import annotations
 import json
 import re
 
-from dq_sync_ros.io import conventions, g2o, toro
+from dq_sync_ros.io import notation
 from dq_sync_ros.io.builder import Builder, Options
 from dq_sync_ros.io.graph import PoseGraph
-from dq_sync_ros.io.records import Context, Table
 from dq_sync_ros.io.source import Source, is_numeric, shown
+from dq_sync_ros.io.tagged import g2o, toro
+from dq_sync_ros.io.tagged.tables import Context, Table
 
 NAME = "g2o, TORO"
 
@@ -27,7 +28,7 @@ def recognises(source: Source) -> bool:
 def read(source: Source, options: Options) -> PoseGraph:
     builder, comments = Builder(source), list[str]()
     tables = _gather(builder, comments)
-    scale = conventions.information_scale(options.information)
+    scale = notation.information_scale(options.information)
     context = Context(builder, scale, _frame_names(comments))
     for table in (tables[tag] for tag in _RECORDS if tag in tables):
         table.record.use(table, context)

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import records
-from dq_sync_ros.io.records import Context, Record, Table
+from dq_sync_ros.io.tagged import tables
+from dq_sync_ros.io.tagged.tables import Context, Record, Table
 
 
 def _poses(table: Table) -> Floats:
@@ -31,8 +31,8 @@ def _equivalences(table: Table, context: Context) -> None:
     context.builder.join(table.lines, table.frames(0, context), table.frames(1, context))
 
 
-_planar_edges = partial(records.planar_edges, order=records.TORO_ORDER, other=records.G2O_ORDER)
-_VERTEX2 = Record(records.planar_vertices, ids=1, values=3)
+_planar_edges = partial(tables.planar_edges, order=tables.TORO_ORDER, other=tables.G2O_ORDER)
+_VERTEX2 = Record(tables.planar_vertices, ids=1, values=3)
 _EDGE2 = Record(_planar_edges, ids=2, values=3, size=3, identity=(1, 0, 1, 1, 0, 0))
 
 # Tables are used in this order, and EQUIV must know the edges to be stiffer than they are.
