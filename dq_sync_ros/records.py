@@ -247,6 +247,17 @@ Record = Measurement | Removal | Ruling | Keyframe | Scan | Origin | Note | Defa
 Sink = Callable[[Sequence[Record]], None]
 
 
+class Handover(NamedTuple):
+    """What a node needs of the runs before it, ahead of the graph and of any message."""
+
+    numbering: dict[str, tuple[int, int]]
+    """Each robot's highest keyframe number and segment, resets notwithstanding."""
+    keyframes: dict[str, list[Keyframe]]
+    """Each robot's last few since the reset, oldest first, without their steps."""
+    origin: Origin | None
+    notes: dict[str, Any]
+
+
 class KeyframeTimes:
     """A sink that keeps the stamp of each keyframe."""
 

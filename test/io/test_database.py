@@ -14,7 +14,7 @@ from dq_sync_ros import FileError, Synchronizer
 from dq_sync_ros.io import read_graph
 from dq_sync_ros.io.database import packing, recording
 from dq_sync_ros.io.database.recorder import Recorder
-from dq_sync_ros.records import Edge, Reset, Scan
+from dq_sync_ros.records import Edge, Keyframe, Note, Origin, Reset, Scan
 
 
 @pytest.fixture
@@ -77,6 +77,21 @@ def test_a_reset_hides_the_graph_and_deleting_it_brings_that_back(database):
         assert past.numbering() == {"r1": (1, 1)}
     run_sql(database, "DELETE FROM resets WHERE id = (SELECT max(id) FROM resets)")
     assert len(read_graph(database).frames) == 8
+
+
+def test_the_last_keyframes_origin_and_notes_since_the_reset_are_handed_over(database):
+    def handover():
+        with recording.opened(database) as past:
+            return past.handover()
+
+    drive = [Keyframe(f"r2/{n}", "r2", n, 3, n, "odom", at(n), None) for n in range(40)]
+    notes = [Note("click", 1), Note("base", "link"), Note("click", {"stamp": 2**62 + 1})]
+    record(database, [Origin(1.0, 2.0, 3.0), *drive, *notes, Origin(-48.5, 170.0, 30.0)])
+    numbering, keyframes, origin, kept = handover()
+    assert numbering == {"r1": (1, 1), "r2": (39, 3)} and keyframes["r2"] == drive[-16:]
+    assert origin == (-48.5, 170, 30) and kept == {"base": "link", "click": {"stamp": 2**62 + 1}}
+    record(database, [Reset()])
+    assert handover() == (numbering, {}, None, {})
 
 
 def test_a_scan_replaces_the_last_of_its_frame_and_sensor_but_none_before_a_reset(database):

@@ -193,7 +193,7 @@ def test_a_file_that_cannot_be_used_is_named_and_left_alone(ros):
     whole = path.read_bytes()
     for content, more, cause in [
         (whole, {"planar": True}, "was recorded with planar set to false"),
-        (whole[:63] + b"\2" + whole[64:], {}, "version 2, which is newer"),
+        (whole[:63] + b"\3" + whole[64:], {}, "version 3, which is newer"),
         (whole[:-5000], {}, "the database is damaged"),
         (b"my thesis", {}, "not a database of dq_sync"),
     ]:

@@ -10,17 +10,18 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
 from operator import itemgetter
 from pathlib import Path
-from typing import cast
+from typing import Any
 
 from dq_sync_ros.errors import FileError
 from dq_sync_ros.io.database import schema
 from dq_sync_ros.io.database.schema import Rejection, Row
-from dq_sync_ros.records import Defaults, Record
+from dq_sync_ros.records import Handover, Record
 
 Numbered = tuple[int, Record]
 
 BUSY_SECONDS = 3.0
 _LAST_ID = 2**62  # leaves ids and keyframe numbers room to count on
+_KEYFRAMES_HANDED_OVER = 16
 _NO_ROOM = 2**16  # bytes
 
 
@@ -78,9 +79,9 @@ class Recording:
         self.last_reset = self._last_id("resets")
         self.last_id = max(self.last_reset, *map(self._last_id, schema.RECORD_OF))
         self.last_judged: int = max((row[0] for row in self._rows("judged")), default=0)
-        settings = list(self._records("settings", 0, self.last_id))
+        settings = list(self._records("settings", "ORDER BY id"))
         self._inherited = [pair for pair in settings if pair[0] < self.last_reset][-1:]
-        self.planar = cast(Defaults, settings[-1][1]).planar if settings else None
+        self.planar = settings[-1][1].planar if settings else None
         """As the last run had it."""
 
     def is_blank(self) -> bool:
@@ -93,12 +94,28 @@ class Recording:
         if not after:
             yield from self._inherited
         after = max(after, self.last_reset)
-        tables = (self._records(table, after, until) for table in schema.RECORD_OF)
+        clause = "WHERE id > ? AND id <= ? ORDER BY id"
+        tables = (self._records(table, clause, after, until) for table in schema.RECORD_OF)
         yield from heapq.merge(*tables, key=itemgetter(0))
 
     def rejections(self) -> list[Rejection]:
         """What the node had not accepted, of the records up to `last_judged`."""
         return [Rejection(row[0], row[1], row[2], row[3:]) for row in self._rows("rejections")]
+
+    def handover(self) -> Handover:
+        def since_reset(table: str, clause: str = "ORDER BY id", *values: object) -> list[Any]:
+            found = self._records(table, f"WHERE id > ? {clause}", self.last_reset, *values)
+            return [record for _, record in found]
+
+        numbering, origins = self.numbering(), since_reset("origins")
+        newest = f"AND robot = ? ORDER BY id DESC LIMIT {_KEYFRAMES_HANDED_OVER}"
+        keyframes = {robot: since_reset("keyframes", newest, robot)[::-1] for robot in numbering}
+        return Handover(
+            numbering,
+            {robot: last for robot, last in keyframes.items() if last},
+            origins[-1] if origins else None,
+            dict(since_reset("notes")),
+        )
 
     def numbering(self) -> dict[str, tuple[int, int]]:
         """Each robot's highest keyframe number and segment, resets notwithstanding."""
@@ -127,7 +144,7 @@ class Recording:
             raise schema.damaged(self.path, f"{table} has the id {last!a:.40}")
         return last
 
-    def _rows(self, table: str, clause: str = "", *values: int) -> Iterator[Row]:
+    def _rows(self, table: str, clause: str = "", *values: object) -> Iterator[Row]:
         """Rows as today's version has them: what an older file lacks is empty or NULL."""
         columns, present = schema.columns(table), schema.columns(table, self.version)
         if not present:
@@ -142,9 +159,9 @@ class Recording:
                 sound.add(types)
             yield row
 
-    def _records(self, table: str, after: int, until: int) -> Iterator[Numbered]:
+    def _records(self, table: str, clause: str, *values: object) -> Iterator[tuple[int, Any]]:
         record_of = schema.RECORD_OF[table]
-        for row in self._rows(table, "WHERE id > ? AND id <= ? ORDER BY id", after, until):
+        for row in self._rows(table, clause, *values):
             try:
                 yield row[0], record_of(row[1:])
             except ValueError as error:

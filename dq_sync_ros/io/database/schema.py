@@ -7,6 +7,7 @@ migrate an old one. Files of every version exist, so no step may change.
 from __future__ import annotations
 
 import json
+import math
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
@@ -77,7 +78,7 @@ CREATE TABLE rulings (id INTEGER PRIMARY KEY, source TEXT, target TEXT NOT NULL,
 CREATE TABLE origins (id INTEGER PRIMARY KEY,
   latitude REAL NOT NULL, longitude REAL NOT NULL, altitude REAL NOT NULL);
 CREATE TABLE notes (id INTEGER PRIMARY KEY, subject TEXT NOT NULL, value TEXT NOT NULL);
-CREATE TABLE poses (frames TEXT NOT NULL, poses BLOB NOT NULL);
+CREATE TABLE poses (frames TEXT NOT NULL, poses BLOB NOT NULL, chi2 REAL NOT NULL);
 CREATE TABLE anchors (frame TEXT NOT NULL, root TEXT, {_POSE});
 """
 _STEPS = _VERSION_1, _VERSION_2
@@ -215,6 +216,8 @@ def _prior(row: Row) -> Prior:
 
 def _keyframe(row: Row) -> Keyframe:
     name, robot, number, segment, stamp, odom_frame = row[:6]
+    if not (math.hypot(*row[6:9]) < math.inf and abs(math.hypot(*row[9:]) - 1) < 1e-3):
+        raise ValueError(f"a keyframe has the pose {row[6:]}")
     return Keyframe(name, robot, number, segment, stamp, odom_frame, row[6:], step=None)
 
 
