@@ -169,6 +169,17 @@ class Ruling(NamedTuple):
         return bool(sync.overrule(*self))
 
 
+class Frame(NamedTuple):
+    """Names a frame that has no edge yet."""
+
+    name: str
+
+    def apply(self, sync: Synchronizer) -> bool:
+        new = self.name not in sync
+        sync.add_frame(self.name)
+        return new
+
+
 class Keyframe(NamedTuple):
     """A pose cut from a robot's odometry, with the `step` that led to it within its segment."""
 
@@ -243,7 +254,7 @@ class Reset(NamedTuple):
 
 
 Measurement = Edge | PositionEdge | Prior | Gravity
-Record = Measurement | Removal | Ruling | Keyframe | Scan | Origin | Note | Defaults | Reset
+Record = Measurement | Removal | Ruling | Frame | Keyframe | Scan | Origin | Note | Defaults | Reset
 Sink = Callable[[Sequence[Record]], None]
 
 

@@ -23,6 +23,7 @@ from dq_sync_ros.io.database import packing
 from dq_sync_ros.records import (
     Defaults,
     Edge,
+    Frame,
     Gravity,
     Keyframe,
     Note,
@@ -75,6 +76,7 @@ CREATE TABLE gravity (id INTEGER PRIMARY KEY, frame TEXT NOT NULL,
   stamp INTEGER, {_POSITION}, sigma REAL NOT NULL);
 CREATE TABLE rulings (id INTEGER PRIMARY KEY, source TEXT, target TEXT NOT NULL,
   stamp INTEGER, accept INTEGER);
+CREATE TABLE frames (id INTEGER PRIMARY KEY, frame TEXT NOT NULL);
 CREATE TABLE origins (id INTEGER PRIMARY KEY,
   latitude REAL NOT NULL, longitude REAL NOT NULL, altitude REAL NOT NULL);
 CREATE TABLE notes (id INTEGER PRIMARY KEY, subject TEXT NOT NULL, value TEXT NOT NULL);
@@ -166,6 +168,8 @@ def rows_of(record: Record) -> Iterator[tuple[str, Row]]:
         yield "removals", record
     elif isinstance(record, Ruling):
         yield "rulings", (record.source, record.target, record.stamp, record.accept)
+    elif isinstance(record, Frame):
+        yield "frames", record
     elif isinstance(record, Origin):
         yield "origins", record
     elif isinstance(record, Note):
@@ -235,6 +239,7 @@ RECORD_OF: dict[str, Callable[[Row], Record]] = {
     "gravity": lambda row: Gravity(row[0], row[2:5], row[5], row[1]),
     "removals": lambda row: Removal(*row),
     "rulings": lambda row: Ruling(row[0], row[1], _flag(row[3]), row[2]),
+    "frames": lambda row: Frame(*row),
     "keyframes": _keyframe,
     "scans": lambda row: Scan(row[0], row[1], packing.unpack(row[2], row[3])),
     "origins": _origin,
