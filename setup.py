@@ -71,6 +71,7 @@ setup(
     install_requires=["numpy>=1.21", "scipy>=1.8"],
     extras_require={
         "test": ["pytest"],
+        "bags": ["rosbags>=0.11", "PyYAML"],
         "plots": ["matplotlib>=3.5"],
         "scans": ["small_gicp>=1.0", "trimesh>=4.4"],
     },

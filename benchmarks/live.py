@@ -13,11 +13,11 @@ import numpy as np
 from nav_msgs.msg import Odometry
 
 from benchmarks.pose_graphs import Graph, trajectory
+from dq_sync_ros.fleet import wire
+from dq_sync_ros.fleet.transforms import to_fixed_axes
 from dq_sync_ros.io.database import recording
 from dq_sync_ros.io.database.recorder import Recorder
 from dq_sync_ros.records import Edge
-from dq_sync_ros.ros import wire
-from dq_sync_ros.ros.conventions import to_fixed_axes
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "test" / "ros"))
 from ros_harness import Harness

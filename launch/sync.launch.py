@@ -11,7 +11,7 @@ from launch.events.process import ProcessExited, ShutdownProcess
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from dq_sync_ros.ros import launching
+from dq_sync_ros.ros.middleware import launching
 from launch import Action, LaunchContext, LaunchDescription
 
 PACKAGE = "dq_sync_ros"

@@ -16,8 +16,8 @@ from nav_msgs.msg import Odometry
 from ros_harness import Harness, odometry, planar, transform
 
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.ros import process
-from dq_sync_ros.ros.transport import LosslessPublisher
+from dq_sync_ros.ros.middleware import process
+from dq_sync_ros.ros.middleware.publishers import LosslessPublisher
 
 STARTS = {"r1": planar(), "r2": planar(5, -3, 2), "r3": planar(-4, 2, -1)}
 STEPS = 300

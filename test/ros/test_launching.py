@@ -5,7 +5,7 @@ import signal
 import pytest
 from ros_harness import TIMEOUT
 
-from dq_sync_ros.ros import launching
+from dq_sync_ros.ros.middleware import launching
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def test_each_launch_gets_a_name_of_its_own_under_the_ros_home(tmp_path, monkeyp
 
 
 def test_only_a_crash_calls_for_another_start(ros):
-    bug = "import dq_sync_ros.ros.sync_node as node; node.SyncNode.start = None"
+    bug = "import dq_sync_ros.ros.nodes.sync as node; node.SyncNode.start = None"
     assert launching.has_crashed(ros.start("sync_node", prelude=bug).wait(TIMEOUT))
     assert launching.has_crashed(-signal.SIGKILL)
     assert not launching.has_crashed(ros.start("sync_node", {"tf.rate": 0}).wait(TIMEOUT))

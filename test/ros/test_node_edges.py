@@ -174,7 +174,7 @@ def test_services_pause_solve_and_reset(ros):
 
 
 def test_a_million_measurements_of_a_rig_leave_memory_flat(ros):
-    from dq_sync_ros.ros import wire
+    from dq_sync_ros.fleet import wire
 
     node = ros.start_sync({"noise.translation": 0.01, "noise.rotation": 0.01})
     rig = {"base": planar(), "lidar": planar(1, 0, 1), "camera": planar(0, 1, 2), "imu": planar(-1)}

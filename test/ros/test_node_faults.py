@@ -119,8 +119,9 @@ def test_tf_goes_on_during_a_long_solve_and_the_queue_is_bounded(ros):
 
 
 COUNTED_UPDATES = """
-import pathlib, time, dq_sync_ros.ros.worker as worker
-worker._BATCH = 10
+import pathlib, time
+import dq_sync_ros.fleet.solving.worker as worker, dq_sync_ros.fleet.solving.queue as queue
+queue.BATCH = 10
 update = worker.Synchronizer.update
 def slow(self):
     print("updating", flush=True)

@@ -109,7 +109,7 @@ def test_ctrl_c_in_a_long_solve_loses_no_queued_edge(ros):
 
 
 BUSY_EXECUTOR = """
-import time, dq_sync_ros.ros.process as process
+import time, dq_sync_ros.ros.middleware.process as process
 process.Process.spin_once = lambda *_: time.sleep(0.01)
 """
 

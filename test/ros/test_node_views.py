@@ -7,19 +7,25 @@ import pytest
 import yaml
 from nav_msgs.msg import Path
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
+from rclpy.serialization import serialize_message
 from ros_harness import ROOT, planar, pose_of, set_stamp, transform
 from sensor_msgs.msg import PointCloud2, PointField
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
 from dq_sync_ros import InputError, Synchronizer
+from dq_sync_ros.fleet import wire
+from dq_sync_ros.fleet.config import Config
+from dq_sync_ros.fleet.inputs.scans import unpack_points
+from dq_sync_ros.fleet.outputs.scan_store import ScanStore
+from dq_sync_ros.fleet.parameters import PARAMETERS
 from dq_sync_ros.records import Scan
-from dq_sync_ros.ros import wire
-from dq_sync_ros.ros.clouds import ScanStore
-from dq_sync_ros.ros.parameters import PARAMETERS, Config
-from dq_sync_ros.ros.scans import read_cloud
 
 DISPLAY_TYPES = {"MarkerArray": MarkerArray, "PointCloud2": PointCloud2}
+
+
+def read_cloud(message, limit):
+    return unpack_points(wire.read_cloud(serialize_message(message)), limit)
 
 
 def cloud(frame, points, stamp=0.0, layout="<f4", height=1, padding=0):

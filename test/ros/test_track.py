@@ -5,8 +5,8 @@ import pytest
 from ros_harness import distance, planar
 
 from dq_sync_ros import InputError
-from dq_sync_ros.ros.parameters import Config
-from dq_sync_ros.ros.track import HISTORY_LENGTH, Track
+from dq_sync_ros.fleet.config import Config
+from dq_sync_ros.fleet.robots.track import HISTORY_LENGTH, Track
 
 TICK = 100_000_000
 

@@ -10,7 +10,8 @@ from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.ros import markers, wire
+from dq_sync_ros.fleet import wire
+from dq_sync_ros.ros.outputs import markers
 
 NAMES = ["a" * length for length in range(9)] + ["é/机"]
 POSES = se3.exp(np.random.default_rng(0).normal(size=(len(NAMES), 6)))

@@ -1,0 +1,1 @@
+"""Measurements as they come: checked, converted, and queued as records."""

@@ -1,0 +1,1 @@
+"""What is made of a solution: map -> odom, poses, the cloud and health."""

@@ -1,0 +1,100 @@
+"""From parameters by name to a checked Config.
+
+A field `tf_rate` of the group `tf` is the parameter `tf.rate`.
+"""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import fields
+from typing import Any, NamedTuple
+
+from dq_sync_ros.errors import InputError
+from dq_sync_ros.fleet.config import GROUPS, TF_TOPIC, TOPIC_NAME, Config, RobotConfig
+from dq_sync_ros.fleet.transforms import check_name
+from dq_sync_ros.io.names import keyframe
+
+
+class Spec(NamedTuple):
+    default: Any
+    text: str
+    limits: tuple[Any, ...] = ()
+    fixed: bool = True
+    solver: str = ""
+    """Its name among the Synchronizer's settings, if it is one."""
+
+
+ValueOf = Callable[[str, Spec], Any]
+
+PARAMETERS = {
+    re.sub(f"^({GROUPS})_", r"\1.", entry.name): Spec(entry.default, **entry.metadata)
+    for entry in fields(Config)
+    if entry.metadata
+}
+
+
+def from_values(values: Mapping[str, Any]) -> Config:
+    """The configuration of a node that is started with these parameters."""
+    return load(lambda name, spec: values.get(name, spec.default))
+
+
+def load(value_of: ValueOf) -> Config:
+    """The configuration, from a function that is asked once for each parameter."""
+
+    def checked(name: str, spec: Spec) -> Any:
+        return _converted(name, spec, value_of(name, spec))
+
+    config = Config(**{_field(name): checked(name, spec) for name, spec in PARAMETERS.items()})
+    config.map_frame = config.map_frame.lstrip("/")
+    check_name(config.map_frame)
+    if keyframe(config.map_frame):
+        raise InputError(f"the parameter map_frame names a keyframe, {config.map_frame}")
+    config.database, config.export_folder = (
+        path and os.path.abspath(os.path.expanduser(path))
+        for path in (config.database, config.export_folder)
+    )
+    config.followed = tuple(_robots(config, checked))
+    return config
+
+
+def change(config: Config, values: Mapping[str, Any]) -> dict[str, Any]:
+    """Set all of these parameters or none. Returns the Synchronizer's settings among them."""
+    known = {name: PARAMETERS[name] for name in values if name in PARAMETERS}
+    checked = {name: _converted(name, spec, values[name]) for name, spec in known.items()}
+    for name, value in checked.items():
+        setattr(config, _field(name), value)
+    return {spec.solver: checked[name] for name, spec in known.items() if spec.solver}
+
+
+def _field(name: str) -> str:
+    return name.replace(".", "_")
+
+
+def _robots(config: Config, value_of: ValueOf) -> Iterator[RobotConfig]:
+    if config.odom_topic or "" in config.robots:
+        yield RobotConfig("", config.odom_topic or "/odom", TF_TOPIC)
+    for name in dict.fromkeys(name.strip("/") for name in config.robots if name):
+        if not TOPIC_NAME.fullmatch(name):
+            raise InputError(f"the robot name {name!r} must be usable in a topic name")
+        odom = value_of(f"{name}.odom_topic", Spec(f"/{name}/odom", "The robot's odometry"))
+        tf = value_of(f"{name}.tf_topic", Spec(TF_TOPIC, "Where the robot's own frames are"))
+        yield RobotConfig(name, odom, tf)
+
+
+def _converted(name: str, spec: Spec, value: Any) -> Any:
+    """A parameter's value as its field's type."""
+    if isinstance(spec.default, tuple):
+        names = [value] if isinstance(value, str) else [] if value is None else value
+        if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
+            raise InputError(f"the parameter {name} must be a list of strings, not {value!r}")
+        return tuple(dict.fromkeys(names))
+    kind = type(spec.default)
+    if kind is float and type(value) is int:
+        value = float(value)
+    if type(value) is not kind:
+        raise InputError(f"the parameter {name} must be of type {kind.__name__}, not {value!r}")
+    if spec.limits and not spec.limits[0] <= value <= spec.limits[1]:
+        raise InputError(f"the parameter {name} must be from {spec.limits[0]} to {spec.limits[1]}")
+    return value

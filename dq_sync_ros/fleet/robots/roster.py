@@ -1,0 +1,152 @@
+"""The robots whose odometry is followed, and where their frames are among the keyframes."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from dq_sync_ros import Snapshot
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.errors import InputError
+from dq_sync_ros.fleet.clock import SECOND, Clock
+from dq_sync_ros.fleet.config import TF_TOPIC, Config, RobotConfig
+from dq_sync_ros.fleet.problems import Problems
+from dq_sync_ros.fleet.robots.tf_tree import ForeignTree
+from dq_sync_ros.fleet.robots.track import Track, odometry_covariance
+from dq_sync_ros.io import names
+
+_USUAL_FRAMES = ("base_link", "base_footprint", "odom")
+_DISCOVERY_SECONDS = 2.0
+_HIGHEST_NUMBER = 2**61  # to count on from
+
+
+class NotYet(Exception):
+    """The odometry or transform that would place a frame has not come. The text says which."""
+
+
+class Place(NamedTuple):
+    """A frame, as a frame of the graph and a pose in it. Those of the graph have no `offset`."""
+
+    frame: str
+    offset: Floats | None = None
+    drift: Floats | None = None
+    """The covariance that odometry has gathered since `frame`, on its axes."""
+    sensor: str = ""
+
+
+class Robot:
+    def __init__(self, own: RobotConfig, config: Config, tree: ForeignTree) -> None:
+        self.name, self.odom_topic, self.tf_topic = own.name, own.odom_topic, own.tf_topic
+        self.track = Track(own.name, config)
+        self.tree = tree
+        self.odom_frame = tree.bases[self.name] = ""
+        self.heard: float | None = None
+        self.lost = False
+
+    @property
+    def base_frame(self) -> str:
+        return self.tree.bases[self.name]
+
+    def own_name(self, name: str) -> str:
+        """`r1/base_link` may stand for r1's `base_link`, where its frames have no prefix."""
+        if not self.name or name in (self.base_frame, self.odom_frame) or name in self.tree.parents:
+            return name
+        return name.removeprefix(f"{self.name}/")
+
+    def carries(self, name: str, rigidly: bool) -> bool:
+        frame = self.own_name(name)
+        if not self.base_frame or frame in (self.base_frame, self.odom_frame):
+            return bool(self.base_frame)
+        line = self.tree.lineage(frame, static=rigidly and not self.prefixes(name))
+        return self.tree.body(self.base_frame) in line
+
+    def prefixes(self, name: str) -> bool:
+        return bool(self.name) and name.startswith(f"{self.name}/")
+
+    def may_carry(self, name: str) -> bool:
+        """Whether a frame looks like this robot's, though odometry and TF have yet to show it."""
+        line = self.tree.lineage(name, static=True)
+        usual = not self.base_frame and any(frame in _USUAL_FRAMES for frame in line)
+        return usual or any(map(self.prefixes, line))
+
+
+class Roster:
+    """The robots, and the TF topics that their frames are on."""
+
+    def __init__(self, config: Config, problems: Problems, clock: Clock) -> None:
+        self._config, self._clock = config, clock
+        self._first_heard = math.inf
+        topics = dict.fromkeys([TF_TOPIC, *(robot.tf_topic for robot in config.followed)])
+        self.trees = {topic: ForeignTree(config.map_frame, problems, clock) for topic in topics}
+        self.robots = [Robot(own, config, self.trees[own.tf_topic]) for own in config.followed]
+        self._by_name = {robot.name: robot for robot in self.robots}
+
+    def __getitem__(self, name: str) -> Robot:
+        return self._by_name[name]
+
+    def reset(self) -> None:
+        for robot in self.robots:
+            robot.track.reset()
+
+    def continue_after(self, numbering: dict[str, tuple[int, int]], snapshot: Snapshot) -> None:
+        """Keep clear of the keyframe numbers and segments of earlier runs, and of a graph's."""
+        for robot in self.robots:
+            robot.track.continue_after(*numbering.get(robot.name, (-1, 0)))
+            if robot.name in snapshot.robots:
+                numbers = snapshot.number[snapshot.robot == snapshot.robots.index(robot.name)]
+                highest = numbers[numbers < _HIGHEST_NUMBER].max(initial=-1)
+                robot.track.continue_after(int(highest), 0)
+
+    def place(self, name: str, stamp: int, observed: bool = False) -> Place:
+        """Where a frame is at a stamp. Raises NotYet while that cannot be told.
+
+        A marker detector often puts what it sees on TF, below its camera. So an `observed` frame
+        counts as part of a robot only if it is fixed to it, or has its prefix.
+        """
+        if not self.robots or names.keyframe(name):
+            return Place(name)
+        carriers = [robot for robot in self.robots if robot.carries(name, rigidly=observed)]
+        if len(carriers) > 1:
+            raise InputError(
+                f"{name} is a frame of several robots; write {carriers[-1].name}/{name}",
+                "ambiguous frame",
+            )
+        if carriers:
+            return self._place_on(carriers[0], carriers[0].own_name(name), stamp)
+        for robot in self.robots:
+            if robot.may_carry(name):
+                if robot.base_frame:
+                    raise NotYet(f"a transform from {robot.base_frame} to {name}")
+                raise NotYet(f"odometry on {robot.odom_topic}")
+        if not observed and name != self._config.map_frame and self._still_discovering():
+            raise NotYet(f"TF to say whether {name} is a robot's sensor")
+        return Place(name)
+
+    def start_discovery(self) -> None:
+        """A message has come. If it is the first, those of other topics may be on their way."""
+        self._first_heard = min(self._first_heard, self._clock.steady())
+
+    def end_discovery(self) -> None:
+        self._first_heard = -math.inf
+
+    def _still_discovering(self) -> bool:
+        self.start_discovery()
+        grace = min(_DISCOVERY_SECONDS, self._config.odometry_wait / 2)
+        return self._clock.steady() < self._first_heard + grace
+
+    def _place_on(self, robot: Robot, frame: str, stamp: int) -> Place:
+        found = robot.track.at(stamp)
+        if found is None:
+            raise NotYet(f"odometry on {robot.odom_topic} up to {stamp / SECOND:.3f}")
+        keyframe, pose = found
+        step = se3.between(keyframe.pose, pose)
+        drift = odometry_covariance(step, self._config)
+        if frame == robot.base_frame:
+            return Place(keyframe.name, step, drift)
+        if frame == robot.odom_frame:
+            return Place(keyframe.name, se3.invert(keyframe.pose), drift, frame)
+        mount = robot.tree.lookup(robot.base_frame, frame, stamp)
+        if mount is None:
+            raise NotYet(f"a transform from {robot.base_frame} to {frame}")
+        return Place(keyframe.name, se3.compose(step, mount), drift, frame)

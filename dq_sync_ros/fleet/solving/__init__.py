@@ -1,0 +1,1 @@
+"""From the queue of records to the solution, and to the database."""

@@ -1,0 +1,42 @@
+"""How long solving takes, and so when there is time to refine."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+from dq_sync_ros.fleet.clock import Clock
+
+_LEAST_QUIET_SECONDS = 0.05
+_RESTS = 18
+
+
+class Schedule:
+    def __init__(self, clock: Clock) -> None:
+        self.seconds = {"update": 0.0, "refinement": 0.0}
+        """What the last of each took."""
+        self._clock = clock
+        self._refine_again_at = self._quiet_at = 0.0
+
+    def run(self, stage: str, solve: Callable[[], object]) -> None:
+        start = self._clock.steady()
+        solve()
+        self.seconds[stage] = self._clock.steady() - start
+
+    def note_refinement(self) -> None:
+        self._refine_again_at = self._clock.steady() + self.seconds["refinement"]
+
+    def may_refine_in_a_flood(self) -> bool:
+        """Under a flood, refinement gets at most half of the time."""
+        return self._clock.steady() >= self._refine_again_at
+
+    def note_work(self) -> None:
+        """Start the quiet that an optional refinement waits for, as new edges would wait for it.
+
+        So one that is slow takes a twentieth of the time, unless the quiet outlasts it.
+        """
+        now, seconds = self._clock.steady(), self.seconds["refinement"]
+        turn = self._refine_again_at + _RESTS * seconds - now
+        self._quiet_at = now + max(_LEAST_QUIET_SECONDS, min(2 * seconds, turn))
+
+    def until_quiet(self) -> float:
+        return self._quiet_at - self._clock.steady()

@@ -1,0 +1,1 @@
+"""Topics, services and parameters, each passed on to the fleet."""

@@ -1,0 +1,1 @@
+"""The fleet's results as messages."""
