@@ -5,9 +5,11 @@ A field `tf_rate` of the group `tf` is the parameter `tf.rate`.
 
 from __future__ import annotations
 
+import difflib
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -26,6 +28,8 @@ class Spec(NamedTuple):
     """Its name among the Synchronizer's settings, if it is one."""
 
 
+_OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
+
 ValueOf = Callable[[str, Spec], Any]
 
 PARAMETERS = {
@@ -35,9 +39,18 @@ PARAMETERS = {
 }
 
 
-def from_values(values: Mapping[str, Any]) -> Config:
+def from_values(values: Mapping[str, Any], warn: Callable[[str], object] = warnings.warn) -> Config:
     """The configuration of a node that is started with these parameters."""
-    return load(lambda name, spec: values.get(name, spec.default))
+    declared = []
+
+    def value_of(name: str, spec: Spec) -> Any:
+        declared.append(name)
+        return values.get(name, spec.default)
+
+    config = load(value_of)
+    for warning in unknown(values, declared):
+        warn(warning)
+    return config
 
 
 def load(value_of: ValueOf) -> Config:
@@ -66,6 +79,19 @@ def change(config: Config, values: Mapping[str, Any]) -> dict[str, Any]:
     for name, value in checked.items():
         setattr(config, _field(name), value)
     return {spec.solver: checked[name] for name, spec in known.items() if spec.solver}
+
+
+def unknown(given: Iterable[str], declared: Iterable[str]) -> list[str]:
+    """A warning for each of the given names that is no parameter, with the nearest that is."""
+    known, found = list(declared), []
+    for name in given:
+        if name not in known and not name.startswith(_OF_ROS):
+            # The commonest slip in a file is the indentation, which leaves the last word right.
+            regrouped = [other for other in known if other.endswith(f".{name.split('.')[-1]}")]
+            nearest = difflib.get_close_matches(name, known, 1, 0.7) or regrouped
+            hint = f"did you mean {nearest[0]}?" if nearest else "it has no effect."
+            found.append(f"There is no parameter {name}: {hint}")
+    return found
 
 
 def _field(name: str) -> str:

@@ -29,19 +29,12 @@ from tf2_msgs.msg import TFMessage
 from dq_sync_ros.core.algebra import se3
 
 ROOT = Path(__file__).resolve().parents[2]
+sys.path.append(str(ROOT / "test"))  # Benchmarks use this file too, without pytest.
+from poses import distance, planar  # noqa: E402, F401
+
 KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL, depth=0)
 LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 TIMEOUT = 60.0
-
-
-def planar(x=0.0, y=0.0, yaw=0.0):
-    return np.array([x, y, 0, 0, 0, np.sin(yaw / 2), np.cos(yaw / 2)])
-
-
-def distance(a, b):
-    """The larger of the metres and the radians between two poses."""
-    twist = se3.log(se3.between(a, b))
-    return max(np.linalg.norm(twist[:3]), np.linalg.norm(twist[3:]))
 
 
 def set_stamp(stamp, seconds):

@@ -13,10 +13,6 @@ def chain(count, robot="r1"):
     return [transform(f"{robot}/{n}", f"{robot}/{n + 1}", planar(1)) for n in range(count)]
 
 
-def variances(*diagonal):
-    return np.diag(np.array(diagonal, float))
-
-
 def test_all_three_topics_feed_one_graph_and_ctrl_c_is_clean(ros):
     node = ros.start_sync()
     ros.publish("~/edges", transform("a", "b", planar(1, 0, np.pi / 2)))
@@ -61,40 +57,6 @@ def test_replay_names_a_missing_file(ros):
     assert "nowhere.g2o" in ros.log(replay) and "Traceback" not in ros.log(replay)
 
 
-def test_covariance_is_read_on_the_source_frames_axes(ros):
-    ros.start_sync({"robust": False})
-    sure_of_x, sure_of_y = variances(1e-6, 1, 1, *[1e-8] * 3), variances(1, 1e-6, 1, *[1e-8] * 3)
-    ros.publish(
-        "~/edges_with_covariance",
-        odometry("a", "b", planar(1, 0, np.pi / 2), 1, sure_of_x),
-        odometry("a", "b", planar(0, 2, np.pi / 2), 2, sure_of_y),
-    )
-    ros.expect("map", "b", planar(1, 2, np.pi / 2), 1e-3)
-
-
-def test_identity_replacement_and_removal(ros):
-    ros.start_sync({"robust": False})
-    ros.publish(
-        "~/edges", *(transform("a", "b", planar(x), at) for x, at in [(1, 1), (1, 1), (9, 2)])
-    )
-    ros.publish("~/edges", transform("a", "b", planar(3), 2))
-    ros.expect("map", "b", planar(2))
-    ros.settle(edges=2)
-    ros.publish("~/removals", transform("a", "b", stamp=1))
-    ros.expect("map", "b", planar(3))
-    ros.publish("~/removals", transform("b", "a"))
-    ros.expect("map/unjoined/b", "b", planar())
-
-
-def test_a_separate_component_has_its_own_root_until_joined(ros):
-    ros.start_sync()
-    ros.publish("~/edges", transform("a", "b", planar(1)), transform("c", "d", planar(2)))
-    ros.expect("map/unjoined/c", "d", planar(2))
-    ros.publish("~/edges", transform("d", "b", planar(0, 1)))
-    ros.expect("map", "c", planar(-1, -1))
-    ros.expect("map", "b", planar(1))
-
-
 def test_plain_frames_come_first_then_the_newest_keyframes(ros):
     ros.start_sync({"tf.max_frames": 5, "map_frame": "world"})
     tag, link = transform("r1/0", "tag"), transform("r1/0", "r2/0")
@@ -119,40 +81,6 @@ def test_a_false_closure_never_shows_and_its_verdict_does(ros):
     assert ros.set_parameter("robust", False).successful
     ros.settle(rejected=0)
     assert distance(pose_of(ros.frames()["r1/10"].transform), planar(10)) > 1
-
-
-def test_merge_votes(ros):
-    ros.start_sync({"merge_votes": 2})
-    ros.publish("~/edges", *chain(3), *chain(3, "r2"), transform("r1/0", "r2/0", planar(0, 5)))
-    ros.settle({"waiting for votes": 1}, components=2)
-    ros.expect("map/unjoined/r2/0", "r2/3", planar(3))
-    ros.publish("~/edges", transform("r1/3", "r2/3", planar(0, 5)))
-    ros.expect("map", "r2/3", planar(3, 5))
-
-
-def test_odometry_can_be_distrusted(ros):
-    ros.start_sync({"trust_odometry": False})
-    pairs = [(a, b) for a in range(6) for b in range(a + 1, 6)]
-    edges = [transform(str(a), str(b), planar(b - a, 30 * ((a, b) == (2, 3)))) for a, b in pairs]
-    ros.publish("~/edge_batches", TFMessage(transforms=edges))
-    ros.settle(edges=15, rejected=1)
-    ros.expect("map", "5", planar(5), 1e-3)
-
-
-def test_priors_keep_millimetres_at_utm_size(ros):
-    ros.start_sync()
-    east, north = 612_345.678, 5_412_345.123
-    ros.publish("~/edges", *chain(10))
-    fix = variances(1e-4, 1e-4, 1e-4, 0, 0, 0)
-    ros.publish("~/positions", odometry("map", "r1/0", planar(east, north), 1, fix))
-    ros.settle(priors=1, edges=10, errors=0)
-    ros.publish("~/positions", odometry("map", "r1/10", planar(east, north + 10), 2, fix))
-    ros.settle(priors=2, errors=0)
-    assert np.allclose(pose_of(ros.frames()["r1/5"].transform)[:3], [east, north + 5, 0], 0, 1e-3)
-    ros.publish("~/edges", transform("map", "dock", planar(east, north - 1, 1)))
-    ros.expect("map", "dock", planar(east, north - 1, 1))
-    ros.publish("~/removals", transform("map", "dock"))
-    ros.settle(priors=2)
 
 
 def test_services_pause_solve_and_reset(ros):

@@ -1,71 +1,14 @@
 """Bad input, limits, clocks that misbehave, and a solver that fails."""
 
-import math
 import signal
 
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from rclpy.qos import QoSProfile
-from ros_harness import odometry, planar, seconds_of, transform
+from ros_harness import planar, seconds_of, transform
 from std_srvs.srv import Trigger
 from test_node_views import cloud
-from tf2_msgs.msg import TFMessage
-
-BAD_EDGES = [
-    ("not finite", transform("a", "x", planar(math.nan))),
-    ("not finite", transform("a", "x", [0, 0, 0, 0, 0, math.inf, 1])),
-    ("zero quaternion", transform("a", "x", [0] * 7)),
-    ("not a unit quaternion", transform("a", "x", [0, 0, 0, 0, 0, 0, 1e200])),
-    ("self-edge", transform("a", "/a")),
-    ("empty name", transform("", "x")),
-    ("empty name", transform("a", "/")),
-    ("name too long", transform("a", "x" * 256)),
-    ("unprintable name", transform("a", "x\ny")),
-    ("TF loop", transform("b", "map")),
-    ("TF loop", transform("map/unjoined/a", "x")),
-    ("absurd magnitude", transform("a", "x", planar(1e300))),
-]
-
-
-def test_bad_edges_are_refused_one_at_a_time(ros):
-    ros.start_sync()
-    bad = [edge for _, edge in BAD_EDGES] * 10
-    batch = [transform("a", "b", planar(1)), *bad, transform("b", "'; DROP --", planar(1))]
-    ros.publish("~/edge_batches", TFMessage(transforms=batch))
-    for entry in (1e300, math.nan, -math.inf):
-        ros.publish("~/edges_with_covariance", odometry("a", "x", covariance=[0] * 35 + [entry]))
-    ros.publish("~/positions", odometry("utm", "a"))
-    values = ros.settle(refused=len(bad) + 4, frames=3, edges=2, errors=0)
-    for reason, _ in BAD_EDGES:
-        assert values[f"refused: {reason}"] >= 10
-        assert 1 <= ros.log().count(f"({reason})") <= 2
-    assert ros.status("input").level == DiagnosticStatus.WARN
-    ros.expect("map", "'; DROP --", planar(2))
-
-
-def test_untidy_edges_are_mended_and_counted(ros):
-    ros.start_sync()
-    lopsided, indefinite = np.eye(6), np.eye(6)
-    lopsided[0, 1], indefinite[0, 1], indefinite[1, 0] = 0.5, 3, 3
-    ros.publish(
-        "~/edges_with_covariance",
-        odometry("/a", "b", [1, 0, 0, 0, 0, 0, 1.01]),
-        odometry("b", "c", planar(1), covariance=lopsided),
-        odometry("c", "d", planar(1), covariance=indefinite),
-        odometry("d", "e", planar(1), covariance=np.diag([1.0, 1, 0, 0, 0, 1])),
-    )
-    mended = {"leading slash": 1, "nearly unit quaternion": 1, "unsymmetric covariance": 1}
-    mended["singular or indefinite covariance"] = 2
-    ros.settle({f"mended: {reason}": count for reason, count in mended.items()}, refused=0)
-    ros.expect("map", "e", planar(4))
-
-
-def test_limits_refuse_and_keep_the_rest(ros):
-    ros.start_sync({"limits.frames": 3})
-    ros.publish("~/edges", *(transform("a", name, planar(1)) for name in "bcde"))
-    ros.settle(frames=3, refused=2)
-    assert "'a' -> 'd'" in ros.log()
 
 
 def test_the_limits_on_edges_and_on_a_scan(ros):

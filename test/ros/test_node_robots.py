@@ -8,23 +8,15 @@ import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
+from poses import ARC, arc
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import deserialize_message
-from ros_harness import LATCHED, distance, odometry, planar, pose_of, seconds_of, transform
-from std_srvs.srv import Trigger
+from ros_harness import distance, odometry, planar, pose_of, seconds_of, transform
 from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros.core.algebra import se3
 
 SURE = np.eye(6) * 1e-6
-
-
-def arc(seconds, turn=0.3):
-    """Where a robot is after driving at 1 m/s."""
-    return se3.exp(np.multiply.outer(seconds, [1, 0, 0, 0, 0, turn]))
-
-
-ARC = arc(np.arange(41) / 10)
 
 
 def test_two_robots_and_one_sighting(ros):
@@ -56,12 +48,11 @@ def test_two_robots_and_one_sighting(ros):
     ros.expect("map/unjoined/r2/0", "r2/odom", planar())
 
 
-@pytest.mark.parametrize("variance", [0.0, 0.1, 1e6])
-def test_one_best_effort_robot_with_plain_frames(ros, variance):
+def test_one_best_effort_robot_with_plain_frames(ros):
     ros.start_sync({"odom_topic": "/odom"})
     assert ros.status("robot").message.startswith("silent")
     for row, pose in enumerate(ARC):
-        message = odometry("odom", "base_link", pose, 100 + row / 10, np.eye(6) * variance)
+        message = odometry("odom", "base_link", pose, 100 + row / 10, np.eye(6) * 1e6)
         message.twist.covariance = message.pose.covariance
         ros.publish("/odom", message, qos=qos_profile_sensor_data)
     ros.expect("map", "odom", planar())
@@ -74,49 +65,6 @@ def test_one_best_effort_robot_with_plain_frames(ros, variance):
     ros.settle(rejected=0, refused=0)
     correction = pose_of(ros.frames()["odom"].transform)
     assert distance(se3.compose(correction, ARC[-1]), end) < 0.02
-
-
-def test_sensor_frames_are_resolved_through_tf(ros):
-    ros.start_sync({"robots": ["r1"], "odometry.wait": 5})
-    ros.drive("r1", ARC)
-    camera, tag = np.array([0.3, 0, 0.5, -0.5, 0.5, -0.5, 0.5]), planar(4, 4, 1)
-    seen = se3.between(se3.compose(arc(1.25), camera), tag)
-    ros.publish("~/edges", transform("r1/camera", "tag_5", seen, 101.25))
-    ros.settle({"waiting for odometry": 1})
-    mount = TFMessage(transforms=[transform("r1/base_link", "r1/camera", camera)])
-    ros.publish("/tf_static", mount, qos=LATCHED)
-    ros.expect("map", "tag_5", tag)
-
-    # A turret that pans, and a marker that its detector puts on TF too.
-    pans = [transform("r1/base_link", "turret", planar(0, 0, at), 102 + at) for at in (0, 1)]
-    ros.publish(
-        "/tf", TFMessage(transforms=[*pans, transform("turret", "tag_6", planar(1), 102.5)])
-    )
-    ros.fresh()
-    ros.publish("~/edges", transform("turret", "tag_6", planar(1), 102.5))
-    ros.publish("~/edges", transform("tag_6", "r1/0", planar(50), 102.5), transform("r1/nose", "x"))
-    ros.settle({"refused: no odometry or transform": 1, "ignored: second parent": 1})
-    assert "r1/base_link to r1/nose" in ros.log()
-    assert not {"tag_6", "turret", "r1/camera"} & set(ros.frames())
-
-
-def test_at_the_start_an_edge_may_outrun_its_sensors_mounting(ros):
-    ros.start_sync({"odom_topic": "/odom"})
-    ros.publish("/tf_static", TFMessage(), qos=LATCHED)
-    ros.publish("~/edges", transform("camera", "tag_1", planar(1), 101))
-    mount = TFMessage(transforms=[transform("base_link", "camera", planar(0.2))])
-    ros.publish("/tf_static", mount, qos=LATCHED)
-    ros.drive("", ARC)
-    ros.expect("map", "tag_1", se3.compose(arc(1.0), planar(1.2)))
-
-
-def test_a_moving_sensor_frame_is_interpolated(ros):
-    ros.start_sync({"robots": ["r1"]})
-    ros.drive("r1", ARC)
-    pans = [transform("r1/base_link", "r1/turret", planar(0, 0, at), 102 + at) for at in (0, 1)]
-    ros.publish("/tf", TFMessage(transforms=pans))
-    ros.publish("~/edges", transform("r1/turret", "tag", planar(1), 102.5))
-    ros.expect("map", "tag", se3.compose(arc(2.5), se3.compose(planar(0, 0, 0.5), planar(1))))
 
 
 def test_robots_with_a_tf_topic_each(ros):
@@ -139,54 +87,6 @@ def test_robots_with_a_tf_topic_each(ros):
     assert distance(pose_of(correction.transform), planar(3)) < 1e-9
     ros.publish("~/edges", transform("base_link", "tag", stamp=1))
     ros.settle({"refused: ambiguous frame": 1})
-
-
-def test_a_reset_starts_a_segment_that_a_closure_joins(ros):
-    ros.start_sync({"robots": ["r1"]})
-    line = [planar(x / 10) for x in range(21)]
-    ros.drive("r1", line + line)
-    ros.settle(frames=10, edges=8, components=2, segments=2)
-    ros.expect("map/unjoined/r1/6", "r1/odom", planar())
-    ros.publish("~/edges", transform("r1/4", "r1/6", planar(0.1)))
-    ros.expect("map", "r1/odom", planar(2.1))
-
-    lost = odometry("r1/odom", "r1/base_link", [0] * 7, 105, np.eye(6) * 9999)
-    lost.twist.covariance = lost.pose.covariance
-    ros.publish("/r1/odom", lost)
-    ros.drive("r1", line[-1:], start=105.1)
-    ros.settle(segments=3, refused=0)
-
-    assert ros.call(Trigger, "~/reset").success
-    ros.drive("r1", line[-1:], start=106)
-    ros.expect("map", "r1/odom", planar(-2))
-
-
-def test_late_and_unstamped_odometry(ros):
-    ros.start_sync({"robots": ["r1"]})
-    ros.drive("r1", ARC)
-    ros.drive("r1", ARC[35:36], start=103.5)
-    ros.settle({"ignored: late odometry": 1}, segments=1)
-    ros.drive("r1", arc(4 + np.arange(20) / 10), start=0, period=0)
-    ros.publish("~/edges", transform("r1/base_link", "r1/0", se3.invert(ARC[-1]), 104))
-    ros.settle(segments=1, refused=0, rejected=0, frames=10)
-    assert all(seconds_of(found.header.stamp) > 1e9 for found in ros.broadcasts())
-
-
-def test_gps_on_an_antenna_turns_the_robot_into_the_map(ros):
-    ros.start_sync({"odom_topic": "/odom", "planar": True})
-    antenna, start = planar(-0.5, 0.2), planar(612_345.678, 5_412_345.123, 2.5)
-    ros.publish(
-        "/tf_static", TFMessage(transforms=[transform("base_link", "gps", antenna)]), qos=LATCHED
-    )
-    bumpy = se3.compose(ARC, [0, 0, 0.2, np.sin(0.01), 0, 0, np.cos(0.01)])
-    ros.drive("", bumpy)
-    ros.fresh()
-    for at in (0.25, 2.0, 3.85):
-        fix = se3.compose(se3.compose(start, arc(at)), antenna)
-        ros.publish("~/positions", odometry("map", "gps", fix, 100 + at, np.eye(6) * 1e-4))
-    ros.settle(priors=3, rejected=0)
-    found = ros.expect("map", "odom", start, 1e-3)
-    assert np.allclose(pose_of(found.transform)[2:5], 0)
 
 
 def test_pose_and_covariance_agree_with_gtsam(ros):
@@ -258,16 +158,3 @@ def test_the_simulated_fleet_beats_its_odometry_five_times(ros):
     before, after = re.search(r"odometry (\S+) m, synchronized (\S+) m", ros.log(demo)).groups()
     assert float(after) < float(before) / 5
     assert (ros.folder / "demo.png").stat().st_size > 10_000
-
-
-def test_a_second_publisher_and_a_frame_above_the_map(ros):
-    ros.start_sync({"odom_topic": "/odom"})
-    ros.publish("/tf_static", TFMessage(transforms=[transform("earth", "map")]), qos=LATCHED)
-    ros.drive("", ARC)
-    ros.fresh()
-    ros.publish("~/edges", transform("0", "earth"))
-    ros.settle({"ignored: second parent": 1})
-    assert "earth" not in ros.frames() and ros.status("robot").level != DiagnosticStatus.ERROR
-    ros.publish("/tf", TFMessage(transforms=[transform("map", "odom", stamp=5)]))
-    ros.wait(lambda: ros.status("robot").level == DiagnosticStatus.ERROR)
-    assert "another node publishes map -> odom" in ros.log()

@@ -71,13 +71,14 @@ class _Pace:
     """The largest recent steps of a robot, to tell motion from a jump."""
 
     def __init__(self) -> None:
-        self.distance = self.angle = self.speed = 0.0
+        self.distance = self.angle = self.speed = self.turn_rate = 0.0
 
     def follow(self, distance: float, angle: float, seconds: float) -> None:
         self.distance = max(distance, self.distance * _PACE_DECAY)
         self.angle = max(angle, self.angle * _PACE_DECAY)
         if seconds > 0:
             self.speed = max(distance / seconds, self.speed * _PACE_DECAY)
+            self.turn_rate = max(angle / seconds, self.turn_rate * _PACE_DECAY)
 
     def is_jump(self, last: Pose, pose: Pose, seconds: float, max_jump: float) -> bool:
         distance, angle = separation(last, pose)
@@ -86,10 +87,10 @@ class _Pace:
         if not within(pose, _IDENTITY, _SAME + 2 * self.distance, _SAME + 2 * self.angle):
             return distance > reach + max_jump
         # A robot that drove there during a gap would not have hit the origin exactly.
-        driven = 0.0 if within(pose, _IDENTITY, _EXACT, _EXACT) else self.speed * seconds
+        driving = 0.0 if within(pose, _IDENTITY, _EXACT, _EXACT) else seconds
         return (
-            distance > _HEADROOM * self.distance + driven + 4 * _SAME
-            or angle > _HEADROOM * self.angle + driven + math.pi / 4
+            distance > _HEADROOM * self.distance + self.speed * driving + 4 * _SAME
+            or angle > _HEADROOM * self.angle + self.turn_rate * driving + math.pi / 4
         )
 
 

@@ -52,7 +52,11 @@ def declare_config(node: Node) -> Config:
         default = [] if isinstance(spec.default, tuple) else spec.default
         return declare(node, name, default, _descriptor(spec))
 
-    return parameters.load(value_of)
+    config = parameters.load(value_of)
+    # rclpy has no public way to list what was given and never declared.
+    for warning in parameters.unknown(node._parameter_overrides, node.get_parameters_by_prefix("")):
+        node.get_logger().warning(warning)
+    return config
 
 
 def follow_changes(node: Node, config: Config, changed: Callable[[dict[str, Any]], None]) -> None:

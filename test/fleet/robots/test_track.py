@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from ros_harness import distance, planar
+from poses import distance, planar
 
 from dq_sync_ros import InputError
 from dq_sync_ros.fleet.config import Config
@@ -66,6 +66,18 @@ def test_after_an_outage_only_the_exact_origin_is_a_reset(track, arrival, segmen
     follow(track, straight(-30, -9))
     follow(track, [arrival], first=1030)
     assert track.segments == segments
+
+
+def test_a_turn_on_the_spot_during_an_outage_is_bounded_by_the_turn_rate(track):
+    follow(track, [planar(0.02, 0, yaw / 10) for yaw in range(-30, -19)])
+    follow(track, [planar(0.02)], first=1030)
+    assert track.segments == 1
+
+
+def test_speed_does_not_explain_a_turn(track):
+    follow(track, [planar(x / 10, 0, 2) for x in range(-30, -19)])
+    follow(track, [planar(0.02)], first=1030)
+    assert track.segments == 2
 
 
 def test_lost_tracking_and_a_new_frame_start_segments(track):
