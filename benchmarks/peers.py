@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
+import math
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import g2opy
 import gtsam
 import numpy as np
 
-from benchmarks.pose_graphs import Graph
+from benchmarks.pose_graphs import Graph, Stream
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 
@@ -75,18 +77,25 @@ def _values(poses: Floats, planar: bool) -> Any:
     return values
 
 
-def gtsam_batch(graph: Graph) -> tuple[float, Floats]:
-    """Seconds and poses: Gauss-Newton from a chordal start, or in 2D, LM from odometry."""
+def gtsam_batch(graph: Graph, own_start: bool) -> Iterator[tuple[float, Floats]]:
+    """Seconds so far and poses, after each step of Gauss-Newton, until one throws.
+
+    It starts from odometry, or from GTSAM's own start: chordal, or in the plane LAGO.
+    """
     factors = _factor_graph(_factors(graph))
-    if graph.planar:
-        guess = _values(_dead_reckoning(graph), True)
-        start = time.perf_counter()
-        result = gtsam.LevenbergMarquardtOptimizer(factors, guess).optimize()
-    else:
-        start = time.perf_counter()
-        guess = gtsam.InitializePose3.initialize(factors)
-        result = gtsam.GaussNewtonOptimizer(factors, guess).optimize()
-    return time.perf_counter() - start, _poses(result, graph)
+    guess = _values(_dead_reckoning(graph), graph.planar)
+    start, seconds = time.perf_counter(), 0.0
+    try:
+        if own_start:
+            guess = (gtsam.lago if graph.planar else gtsam.InitializePose3).initialize(factors)
+        optimizer = gtsam.GaussNewtonOptimizer(factors, guess)
+        while True:
+            optimizer.iterate()
+            seconds += time.perf_counter() - start
+            yield seconds, _poses(optimizer.values(), graph)
+            start = time.perf_counter()
+    except (RuntimeError, ValueError):
+        return
 
 
 def gnc(graph: Graph) -> tuple[float, Floats]:
@@ -99,27 +108,42 @@ def gnc(graph: Graph) -> tuple[float, Floats]:
     return time.perf_counter() - start, _poses(result, graph)
 
 
-def isam2(graph: Graph) -> tuple[Floats, Floats] | None:
-    """Each step's seconds and the final poses, with default parameters. None if it throws."""
-    factors, solver, seconds = _factors(graph), gtsam.ISAM2(), []
+class Tuning(NamedTuple):
+    """iSAM2's settings."""
+
+    relinearize_threshold: float
+    relinearize_skip: int
+    wildfire: float
+
+
+def isam2(graph: Graph, tuning: Tuning, most_seconds: float = math.inf) -> Stream | None:
+    """The graph, one pose at a time. None if iSAM2 throws or runs out of time."""
+    parameters = gtsam.ISAM2Params()
+    parameters.setRelinearizeThreshold(tuning.relinearize_threshold)
+    parameters.relinearizeSkip = tuning.relinearize_skip
+    parameters.setOptimizationParams(gtsam.ISAM2GaussNewtonParams(tuning.wildfire))
+    factors, solver, seconds, newest = _factors(graph), gtsam.ISAM2(parameters), [], []
     estimate = solver.calculateEstimatePose2 if graph.planar else solver.calculateEstimatePose3
     solver.update(_factor_graph(factors[-1:]), _values(se3.IDENTITY[None], graph.planar))
     for rows in graph.steps():
         i, j, z = graph.source[rows[0]], graph.target[rows[0]], factors[rows[0]].measured()
         new, guess = _factor_graph([factors[row] for row in rows]), gtsam.Values()
         guess.insert(max(i, j), estimate(min(i, j)).compose(z if i < j else z.inverse()))
-        start = time.perf_counter()
+        frame, start = int(max(i, j)), time.perf_counter()
         try:
             solver.update(new, guess)
-            estimate(max(i, j))
+            pose = estimate(frame)
         except RuntimeError:
             return None
         seconds.append(time.perf_counter() - start)
-    return np.array(seconds), _poses(solver.calculateEstimate(), graph)
+        newest.append([pose.x(), pose.y(), 0.0 if graph.planar else pose.z()])
+        if (most_seconds := most_seconds - seconds[-1]) < 0:
+            return None
+    return Stream(np.array(seconds), np.array(newest), _poses(solver.calculateEstimate(), graph))
 
 
-def g2o_batch(graph: Graph) -> tuple[float, Floats]:
-    """Seconds and poses of Gauss-Newton from a spanning tree, until a step gains under 1e-5."""
+def g2o_batch(graph: Graph, own_start: bool) -> Iterator[tuple[float, Floats]]:
+    """As `gtsam_batch`. g2o's own start is a spanning tree."""
     optimizer, kind = g2opy.SparseOptimizer(), "SE2" if graph.planar else "SE3"
     solver = getattr(g2opy, f"BlockSolver{kind}")(getattr(g2opy, f"LinearSolverEigen{kind}")())
     optimizer.set_algorithm(g2opy.OptimizationAlgorithmGaussNewton(solver))
@@ -144,16 +168,17 @@ def g2o_batch(graph: Graph) -> tuple[float, Floats]:
         edge.set_information(w[_PLANAR] if graph.planar else w * np.outer(halves, halves))
         optimizer.add_edge(edge)
 
-    start, last = time.perf_counter(), np.inf
+    def solved(k: int) -> list[float]:
+        pose = optimizer.vertex(k).estimate()
+        if graph.planar:
+            return _from_xy_yaw(*pose.to_vector())
+        return [*pose.translation(), *pose.orientation().coeffs()]
+
+    start, seconds = time.perf_counter(), 0.0
     optimizer.initialize_optimization()
-    optimizer.compute_initial_guess()
-    for iteration in range(30):
-        optimizer.optimize(1, iteration > 0)
-        optimizer.compute_active_errors()
-        if abs(last - (last := optimizer.active_chi2())) < 1e-5 * last:
-            break
-    seconds = time.perf_counter() - start
-    found = [optimizer.vertex(k).estimate() for k in range(graph.frames)]
-    if graph.planar:
-        return seconds, np.array([_from_xy_yaw(*pose.to_vector()) for pose in found])
-    return seconds, np.array([[*p.translation(), *p.orientation().coeffs()] for p in found])
+    if own_start:
+        optimizer.compute_initial_guess()
+    while optimizer.optimize(1, seconds > 0):
+        seconds += time.perf_counter() - start
+        yield seconds, np.array(list(map(solved, range(graph.frames))))
+        start = time.perf_counter()

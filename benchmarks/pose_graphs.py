@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -65,6 +65,14 @@ class Graph:
         return float(each.sum())
 
 
+class Stream(NamedTuple):
+    """What an online solver made of a graph's `steps`."""
+
+    seconds: Floats
+    newest: Floats  # each pose's position when it was the newest
+    poses: Floats  # at the end
+
+
 def load(path: Path) -> Graph:
     """A g2o file, read as GTSAM reads it, and mended once so that the peers can take it too."""
     sync = Synchronizer()
@@ -93,7 +101,26 @@ def trajectory(frames: int, seed: int = 0) -> Graph:
     closing = np.arange(50, frames, 10)
     source = np.r_[np.arange(frames - 1), closing - rng.integers(5, 51, len(closing))]
     target = np.r_[np.arange(1, frames), closing]
-    sigmas = np.array([0.02] * 3 + [0.005] * 3)
+    return _measured(rng, truth, source, target, 0.02, 0.005)
+
+
+def grid(side: int, seed: int = 0) -> Graph:
+    """A path that snakes through a cube, with edges to most neighbours, as in smallGrid3D."""
+    rng, number = np.random.default_rng(seed), np.arange(side**3)
+    z, y, x = np.unravel_index(number, (side,) * 3)
+    x, y = np.where((z * side + y) % 2, side - 1 - x, x), np.where(z % 2, side - 1 - y, y)
+    turns = se3.exp(rng.normal(size=(side**3, 6)) * [0, 0, 0, 1, 1, 1])
+    truth = np.column_stack([x, y, z, turns[:, 3:]])
+    adjacent = np.abs(truth[:, None, :3] - truth[:, :3]).sum(axis=2) == 1
+    source, target = np.nonzero(np.triu(adjacent))
+    kept = (target - source == 1) | (rng.random(len(source)) < 0.98)
+    return _measured(rng, truth, source[kept], target[kept], 0.1, 0.2)
+
+
+def _measured(
+    rng: np.random.Generator, truth: Floats, source: Ints, target: Ints, shift: float, turn: float
+) -> Graph:
+    sigmas = np.array([shift] * 3 + [turn] * 3)
     noise = se3.exp(rng.normal(size=(len(source), 6)) * sigmas)
     edges = se3.compose(se3.between(truth[source], truth[target]), noise)
     information = np.broadcast_to(np.diag(sigmas**-2), (len(source), 6, 6))
