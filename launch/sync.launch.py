@@ -2,14 +2,20 @@
 
 from __future__ import annotations
 
+import difflib
+import math
 import os
+import sys
 
-from ament_index_python.packages import get_package_share_directory
-from launch.actions import DeclareLaunchArgument, EmitEvent, LogInfo, OpaqueFunction
+from ament_index_python.packages import get_package_share_directory, get_packages_with_prefixes
+from launch.actions import DeclareLaunchArgument, EmitEvent, GroupAction, LogInfo, OpaqueFunction
 from launch.events import matches_action
 from launch.events.process import ProcessExited, ShutdownProcess
+from launch.logging import get_logger
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
+from rclpy.exceptions import NameValidationException
+from rclpy.validate_topic_name import validate_topic_name
 
 from dq_sync_ros.ros.middleware import launching
 from launch import Action, LaunchContext, LaunchDescription
@@ -21,7 +27,8 @@ NAME = "dq_sync"
 RESPAWN = {"respawn": True, "respawn_delay": 1.0}
 
 ARGUMENTS = {
-    "params_file": (os.path.join(CONFIG, "sync.yaml"), "The node's parameters"),
+    "sync_params_file": ("", "The node's parameters; by default config/sync.yaml"),
+    "params_file": ("", "The same, under a name that Nav2 uses too; sync_params_file wins"),
     "namespace": ("", "Namespace of all the nodes"),
     "use_sim_time": ("false", "Follow /clock"),
     "robots": ("", "Robots to follow, such as r1,r2"),
@@ -34,6 +41,13 @@ ARGUMENTS = {
     "replay_rate": ("500", "Edges replayed a second; 0 sends them all at once"),
     "simulate": ("false", "Start three simulated robots"),
 }
+LAUNCH_SETTINGS = (
+    "launch-prefix",
+    "launch-prefix-filter",
+    "emulate_tty",
+    "sigterm_timeout",
+    "sigkill_timeout",
+)
 RVIZ_TOPICS = ("graph", "robots", "cloud")
 
 
@@ -48,6 +62,48 @@ def existing_file(values: dict[str, str], name: str) -> str:
     if not os.path.isfile(path):
         raise FileNotFoundError(f"{name}: there is no file {path}")
     return path
+
+
+def parameter_file(values: dict[str, str]) -> str:
+    for name in ("sync_params_file", "params_file"):
+        if values[name]:
+            return existing_file(values, name)
+    return os.path.join(CONFIG, "sync.yaml")
+
+
+def check_names(context: LaunchContext) -> None:
+    """Refuse a misspelt argument. A file that includes this one has arguments of its own."""
+    ours = [word for word in sys.argv if os.path.basename(word) == os.path.basename(__file__)]
+    if not any(
+        PACKAGE in sys.argv or os.path.realpath(word) == os.path.realpath(__file__) for word in ours
+    ):
+        return
+    for name in (argument.partition(":=")[0] for argument in context.argv):
+        if name not in (*ARGUMENTS, *LAUNCH_SETTINGS):
+            if near := difflib.get_close_matches(name, ARGUMENTS, 1, cutoff=0.75):
+                raise ValueError(f"there is no argument {name}; did you mean {near[0]}?")
+            get_logger(PACKAGE).warning(
+                f"There is no argument {name}. The node's parameters go in sync_params_file."
+            )
+
+
+def check_values(values: dict[str, str]) -> None:
+    for name in ("namespace", "odom_topic"):
+        try:
+            if values[name].strip("/"):
+                validate_topic_name(values[name].rstrip("/"))
+        except NameValidationException:
+            raise ValueError(f"{name} must be a ROS name, not {values[name]!r}") from None
+    if values["information"] not in ("g2o", "gtsam"):
+        raise ValueError(f"information must be g2o or gtsam, not {values['information']!r}")
+    try:
+        rate = float(values["replay_rate"])
+    except ValueError:
+        rate = math.nan
+    if not rate >= 0:
+        raise ValueError(f"replay_rate must be a number from 0 up, not {values['replay_rate']!r}")
+    if is_true(values, "rviz") and "rviz2" not in get_packages_with_prefixes():
+        raise ValueError("rviz is true, but the package rviz2 is not installed")
 
 
 def sync_overrides(values: dict[str, str]) -> dict[str, object]:
@@ -74,21 +130,28 @@ def choose_database(values: dict[str, str]) -> str:
     if not namespace.startswith("/"):
         namespace = f"{values.get('ros_namespace', '')}/{namespace}"
     node = "".join(f"/{part}" for part in f"{namespace}/{NAME}".split("/") if part)
-    named = values["database"] or launching.named_database(
-        existing_file(values, "params_file"), node
-    )
+    named = values["database"] or launching.named_database(parameter_file(values), node)
     return os.path.abspath(os.path.expanduser(named or launching.new_database()))
+
+
+def fail_on_error(event: ProcessExited, context: LaunchContext) -> None:
+    """An exception is the only way to end a launch with a status other than zero."""
+    if event.returncode and not context.is_shutdown:
+        raise RuntimeError(f"{event.process_name} could not run; its reason is above")
 
 
 def end_unless_crashed(event: ProcessExited, context: LaunchContext) -> list[Action]:
     """`respawn` alone would loop for ever on a node that refuses its parameters or its file."""
     if context.is_shutdown or launching.has_crashed(event.returncode):
         return []
+    fail_on_error(event, context)
     return [EmitEvent(event=ShutdownProcess(process_matcher=matches_action(event.action)))]
 
 
 def nodes(context: LaunchContext) -> list[Action]:
     values = context.launch_configurations
+    check_names(context)
+    check_values(values)
     clock = {"use_sim_time": True} if is_true(values, "use_sim_time") else {}
 
     def node(executable: str, *parameters: object, package: str = PACKAGE, **more: object) -> Node:
@@ -103,7 +166,7 @@ def nodes(context: LaunchContext) -> list[Action]:
 
     database = choose_database(values)
     overrides = {**sync_overrides(values), "database": ParameterValue(database, value_type=str)}
-    parameters = existing_file(values, "params_file"), overrides
+    parameters = parameter_file(values), overrides
     started = [
         LogInfo(msg=f"The database is {database}" if database else "Nothing is recorded."),
         node("sync_node", *parameters, name=NAME, on_exit=end_unless_crashed, **RESPAWN),
@@ -114,12 +177,10 @@ def nodes(context: LaunchContext) -> list[Action]:
             "information": values["information"],
             "rate": float(values["replay_rate"]),
         }
-        started.append(node("replay_node", replay))
+        started.append(node("replay_node", replay, on_exit=fail_on_error))
     if is_true(values, "simulate"):
-        started.append(node("simulator_node"))
+        started.append(node("simulator_node", on_exit=fail_on_error))
     if is_true(values, "rviz"):
-        # Fail now if it is missing: a later failure would leave the other nodes running.
-        get_package_share_directory("rviz2")
         started.append(
             node(
                 "rviz2",
@@ -136,4 +197,5 @@ def generate_launch_description() -> LaunchDescription:
         DeclareLaunchArgument(name, default_value=default, description=text)
         for name, (default, text) in ARGUMENTS.items()
     ]
-    return LaunchDescription([*declarations, OpaqueFunction(function=nodes)])
+    # Included launch files share their arguments, unless a group keeps them in.
+    return LaunchDescription([GroupAction([*declarations, OpaqueFunction(function=nodes)])])

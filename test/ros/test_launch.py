@@ -98,11 +98,39 @@ def test_an_included_launch_keeps_its_pushed_namespace_through_a_crash(ros):
     ros.wait(lambda: ros.log().count("Ready for edges on /site/dq_sync/edges") == 2, "a new node")
 
 
-def test_a_node_that_refuses_its_file_is_not_started_again(ros):
+def test_no_argument_leaks_into_a_file_that_is_included_later(ros):
+    (ros.folder / "site.yaml").write_text("/dq_sync: {ros__parameters: {database: site.db}}")
+    names = ("params_file", "namespace", "use_sim_time", "graph", "rviz")
+    (ros.folder / "site.launch.xml").write_text(
+        '<launch><include file="$(find-pkg-share dq_sync_ros)/launch/sync.launch.py">'
+        '<arg name="sync_params_file" value="site.yaml"/></include>'
+        + "".join(f'<arg name="{n}" default="theirs"/><log message="$(var {n})"/>' for n in names)
+        + "</launch>"
+    )
+    ros.sync = ros.run("ros2", "launch", "./site.launch.xml", "rvis:=of_the_including_file")
+    assert ros.fresh()["file"] == str(ros.folder / "site.db")
+    assert ros.log().count("theirs") == len(names)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ("database:=notes simulate:=true", "this is not a database of dq_sync"),
+        ("robots:=r1,1r", "1r"),
+        ("graph:=notes", "notes"),
+        ("databse:=site.db", "no argument databse; did you mean database?"),
+        ("replay_rate:=fast", "replay_rate must be"),
+        ("information:=toro", "information must be"),
+        ("namespace:=a-b", "namespace must be"),
+        ("sync_params_file:=absent", "sync_params_file: there is no file"),
+    ],
+)
+def test_a_mistake_fails_the_launch_and_is_named(ros, arguments, cause):
     (ros.folder / "notes").write_text("not a database")
-    launch(ros, "database:=notes")
-    ros.sync.wait(TIMEOUT)
-    assert ros.log().count("this is not a database of dq_sync") == 1
+    launch(ros, *arguments.split())
+    assert ros.sync.wait(TIMEOUT) == 1
+    assert any(cause in line for line in re.findall(r".*(?:ERROR|FATAL).*", ros.log())), ros.log()
+    assert ros.log().count("sync_node-1]: process started") <= 1
 
 
 def test_the_simulated_fleet_becomes_one_tree(ros):
