@@ -1,7 +1,7 @@
 """Pose-graph synchronization by the dual quaternion generalized power method."""
 
 from dq_sync_ros.core.rejection.findings import Finding
-from dq_sync_ros.core.results import Edges, Snapshot, Summary
+from dq_sync_ros.core.results import Edges, Gravity, Snapshot, Summary
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.core.synchronizer import Synchronizer
 from dq_sync_ros.errors import DqSyncError, FileError, InputError, SolveError
@@ -11,6 +11,7 @@ __all__ = [
     "Edges",
     "FileError",
     "Finding",
+    "Gravity",
     "InputError",
     "Settings",
     "Snapshot",

@@ -9,6 +9,7 @@ from typing import Any, overload
 
 import numpy as np
 
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.graph.checks import Stamp
 from dq_sync_ros.core.graph.frames import WORLD, Frames
@@ -56,6 +57,20 @@ class _Names(Sequence[str]):
         return self._index[name] - _FIRST
 
 
+class Added(int):
+    """How many edges of a bulk call were new. The flags `new` say which."""
+
+    new: Flags
+
+    def __new__(cls, new: Flags) -> Added:
+        self = super().__new__(cls, np.count_nonzero(new))
+        self.new = new
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Added, (self.new,)
+
+
 class _ReadOnly:
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -70,11 +85,12 @@ class Snapshot(_ReadOnly):
     frames: Sequence[str] = field(repr=False)
     xyz: Floats
     xyzw: Floats
-    root: Ints  # the first frame of each frame's component
+    root: Ints  # the first frame of each frame's component, points aside
     in_map: Flags  # where false, the pose is in the frame `root`
     robots: tuple[str, ...]
     robot: Ints  # index into `robots`, or -1 for a plain frame
     number: Ints  # of the keyframe, or -1
+    point: Flags  # only its position is measured, and its rotation is the identity
 
     def __contains__(self, name: object) -> bool:
         return name in self.frames
@@ -98,15 +114,34 @@ class Edges(_ReadOnly):
     xyzw: Floats
     information: Floats
     position_only: Flags
-    offset: Floats  # the point of the target that a position prior locates
+    offset: Floats  # the point of the target that a position-only row locates
     trusted: Flags
     accepted: Flags
-    waiting: Flags  # neither accepted nor rejected: new, or short of `merge_votes`
+    waiting: Flags  # neither accepted nor rejected: new, or too few to join two components
     chi2: Floats  # r' W r at the present poses
     count: Ints  # measurements fused in the row
+    stated_trust: Ints  # 1 or -1 where `trusted` was given as True or False, else 0
+    ruling: Ints  # 1 or -1 where `overrule` accepts or rejects the row, else 0
 
     def __len__(self) -> int:
         return len(self.source)
+
+
+@dataclass(frozen=True, eq=False)
+class Gravity(_ReadOnly):
+    """All gravity measurements, in order of arrival, with their verdicts."""
+
+    frame: Ints
+    stamps: list[Stamp] = field(repr=False)
+    up: Floats  # unit vectors
+    sigma: Floats
+    trusted: Flags
+    accepted: Flags
+    waiting: Flags
+    chi2: Floats
+
+    def __len__(self) -> int:
+        return len(self.frame)
 
 
 @dataclass(frozen=True)
@@ -120,12 +155,17 @@ class Summary:
     cost: float  # chi2 of what is accepted
     mended: dict[str, int]  # untidy input, by what was wrong with it
     findings: tuple[Finding, ...] = ()
+    gravity: int = 0  # measurements, which no other count includes
 
 
 def snapshot(solver: Solver) -> Snapshot:
     poses, root = solver.estimate.poses[_FIRST:], solver.estimate.root[_FIRST:]
-    anchored = root == WORLD
-    first = np.where(anchored, np.argmax(anchored) if len(root) else 0, root - _FIRST)
+    anchored, point = root == WORLD, solver.estimate.points()[_FIRST:]
+    first = root - _FIRST
+    if anchored.any():
+        first[anchored] = np.argmax(anchored * (2 - point))
+    xyzw = poses[:, 3:].copy()
+    xyzw[point] = se3.IDENTITY[3:]
     robot, number = (
         column[_FIRST : len(solver.frames)]
         for column in (solver.frames.robot, solver.frames.number)
@@ -133,22 +173,31 @@ def snapshot(solver: Solver) -> Snapshot:
     return Snapshot(
         _Names(solver.frames),
         poses[:, :3].copy(),
-        poses[:, 3:].copy(),
+        xyzw,
         first,
-        anchored if anchored.any() else root == _FIRST,
+        anchored if anchored.any() else root == root[:1],
         tuple(solver.frames.robots),
         robot,
         number,
+        point,
     )
 
 
-def _verdicts(solver: Solver) -> tuple[Ints, Flags, Flags]:
-    """The rows that stand, which of them are accepted, and which wait."""
-    rows, new = solver.measurements.alive(), np.zeros(solver.measurements.size, bool)
+def _verdicts(solver: Solver, gravity: bool = False) -> tuple[Ints, Flags, Flags]:
+    """The edges and priors that stand, or else the gravity; which are accepted; which wait."""
+    measurements = solver.measurements
+    rows, new = measurements.alive(), np.zeros(measurements.size, bool)
+    rows = rows[measurements.gravity[rows] == gravity]
     for pending in solver.pending:
         new[pending] = True
-    accepted = solver.estimate.accepted()[rows]
-    return rows, accepted, ~accepted & (new[rows] | solver.estimate.apart(rows))
+    usable = measurements.ruling[rows] >= 0
+    accepted = solver.estimate.accepted()[rows] & usable
+    return rows, accepted, usable & ~accepted & (new[rows] | solver.estimate.apart(rows))
+
+
+def _chi2(solver: Solver, rows: Ints) -> Floats:
+    measurements = solver.measurements
+    return _kernels.chi2(measurements, rows, solver.estimate.poses) / measurements.gain[rows]
 
 
 def edges(solver: Solver) -> Edges:
@@ -168,8 +217,25 @@ def edges(solver: Solver) -> Edges:
         measurements.trusted(rows, solver.settings.trust_odometry),
         accepted,
         waiting,
-        _kernels.chi2(measurements, rows, solver.estimate.poses) / measurements.gain[rows],
+        _chi2(solver, rows),
         measurements.count[rows],
+        measurements.trust[rows],
+        measurements.ruling[rows],
+    )
+
+
+def gravity(solver: Solver) -> Gravity:
+    measurements = solver.measurements
+    rows, accepted, waiting = _verdicts(solver, gravity=True)
+    return Gravity(
+        measurements.target[rows] - _FIRST,
+        measurements.stamp[rows].tolist(),
+        measurements.up(rows),
+        measurements.information[rows, 3, 3] ** -0.5,
+        measurements.trusted(rows, False),
+        accepted,
+        waiting,
+        _chi2(solver, rows),
     )
 
 
@@ -188,4 +254,5 @@ def summary(solver: Solver) -> Summary:
         cost=solver.estimate.cost,
         mended=dict(solver.mended),
         findings=solver.judge.findings(solver.estimate),
+        gravity=int(measurements.count[: measurements.size].sum() - count.sum()),
     )

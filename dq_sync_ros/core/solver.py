@@ -9,7 +9,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Ints
-from dq_sync_ros.core.estimation import dqgpm, georeference, refinement
+from dq_sync_ros.core.estimation import dqgpm, placement, refinement
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph import fusion
 from dq_sync_ros.core.graph.frames import Frames
@@ -68,6 +68,11 @@ class Solver:
             self.pending.append(waiting)
             self._unfused += len(waiting)
 
+    def overrule(self, rows: Ints, ruling: int) -> None:
+        if (self.measurements.ruling[rows] != ruling).any():
+            self.measurements.ruling[rows] = ruling
+            self._stale = self._rejudge = True
+
     @property
     def needs_refinement(self) -> bool:
         estimate = self.estimate
@@ -80,13 +85,13 @@ class Solver:
 
     def update(self) -> None:
         self._tidy()
-        if self._stale:
+        if self._stale or placement.outdated(self.estimate):
             self._start_over(self.estimate.accepted())
         elif self.pending:
             rows = np.concatenate(self.pending)
             overdue = self._left_out(rows) > 0 and self.judge.in_doubt
             self._stale = True  # should this fail half way
-            if not self._absorb(rows):
+            if not self._absorb(rows) or placement.outdated(self.estimate):
                 accepted = self.estimate.accepted()
                 accepted[rows] = False
                 self._start_over(accepted)
@@ -99,7 +104,7 @@ class Solver:
         if self.settings.refinement:
             self.estimate.refine()
             if self._recheck:
-                rival = self._from_cold(self.estimate.rows)
+                rival = self._from_cold(np.concatenate([self.estimate.rows, self.estimate.waiting]))
                 rival.refine()
                 if rival.cost < 0.999 * self.estimate.cost:
                     self.estimate = rival
@@ -125,16 +130,23 @@ class Solver:
     def _absorb(self, rows: Ints) -> bool:
         """Take in new measurements from the present poses. False if that would be unsafe."""
         estimate, measurements = self.estimate, self.measurements
-        if measurements.position_only[rows].any() and self._may_turn_the_map(rows):
-            return False
         apart = estimate.apart(rows)
-        closing = rows
+        closing, provisional = rows, False
         if apart.any():
-            if self.settings.robust and not self.judge.may_join(estimate, rows[apart]):
+            joining = rows[apart & ~measurements.position_only[rows]]
+            provisional = len(joining) > 0
+            if self.settings.robust and not self.judge.may_join(estimate, joining):
                 return False
             closing = estimate.join(rows[np.argsort(~measurements.odometry[rows], kind="stable")])
+            apart = estimate.apart(closing)
+            if not placement.wait(estimate, closing[apart]):
+                return False
+            closing = closing[~apart]
+        if placement.upset_by(estimate, closing):
+            self._rejudge |= not measurements.position_only[closing].all()
+            return False
         if self.settings.robust:
-            passed = self.judge.screen(estimate, closing, provisional=len(closing) < len(rows))
+            passed = self.judge.screen(estimate, closing, provisional)
             if passed is None:
                 return False
             closing = closing[passed]
@@ -145,15 +157,6 @@ class Solver:
             self._recheck = True
         estimate.close(closing, self._effort)
         return True
-
-    def _may_turn_the_map(self, rows: Ints) -> bool:
-        """Whether position priors may call for a rotation, which DQGPM would not give them."""
-        estimate = self.estimate
-        fits = georeference.fit_components(
-            self.measurements, estimate.rows, estimate.poses, estimate.dof == 3
-        )
-        located = rows[self.measurements.position_only[rows]]
-        return bool(estimate.apart(located).any()) or any(len(fit.loose) for fit in fits)
 
     def _left_out(self, new: Ints) -> int:
         """How many measurements the estimate does not rest on, but for the `new` ones."""
@@ -166,7 +169,7 @@ class Solver:
         if judged := self.judge.search(None if self._rejudge else accepted, progress):
             self._adopt(judged)
         else:
-            estimate = self._from_cold(self.measurements.alive())
+            estimate = self._from_cold(self.measurements.usable())
             # Poses that were refined must not fall back to DQGPM's own answer.
             if self.settings.refinement and self.estimate.optimum > _NOTICEABLE:
                 estimate.refine()
@@ -178,7 +181,7 @@ class Solver:
         if self.settings.refinement:
             estimate.refine()
         else:
-            estimate = self._from_cold(estimate.rows)
+            estimate = self._from_cold(np.concatenate([estimate.rows, estimate.waiting]))
         self.estimate = estimate
 
     def _tidy(self) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,17 +10,16 @@ from numpy.typing import ArrayLike
 
 from dq_sync_ros.core import results, settings
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.graph import checks
 from dq_sync_ros.core.graph.checks import Stamp
 from dq_sync_ros.core.graph.frames import WORLD
+from dq_sync_ros.core.graph.intake import Intake, Name
 from dq_sync_ros.core.graph.measurements import Batch
-from dq_sync_ros.core.results import Edges, Snapshot, Summary
+from dq_sync_ros.core.results import Added, Edges, Gravity, Snapshot, Summary
 from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.core.solver import Solver, silent
 from dq_sync_ros.errors import InputError, SolveError
-
-Name = str | int
 
 
 class Synchronizer:
@@ -58,21 +56,28 @@ class Synchronizer:
         source: Name,
         target: Name,
         xyz: ArrayLike,
-        xyzw: ArrayLike,
+        xyzw: ArrayLike | None,
         information: ArrayLike | None = None,
         stamp: Stamp = None,
         *,
         covariance: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         trusted: bool | None = None,
     ) -> bool:
         """Add the pose of `target` in `source`. Returns False if it was there already.
 
         An edge with the same frames and stamp is replaced. Unless `trusted` says otherwise, edges
-        between consecutive keyframes are trusted, and all others may be rejected.
+        between consecutive keyframes are trusted, and all others may be rejected. If `xyzw` is
+        None, the edge is the position of the target's point `offset`, and the information or
+        covariance is 3 by 3, on the source's axes.
         """
+        intake = self._intake()
         try:
-            names = [source, target]
-            return self._add_edges(names, xyz, xyzw, information, covariance, [stamp], trusted) > 0
+            ends = intake.ends([source, target])
+            batch = intake.edges(
+                *ends, xyz, xyzw, information, covariance, offset, [stamp], trusted
+            )
+            return bool(self._store(batch, intake)[0])
         except InputError as error:
             raise InputError(
                 f"edge {_brief(source)} -> {_brief(target)}: {error}", error.reason
@@ -83,14 +88,15 @@ class Synchronizer:
         sources: Iterable[Name],
         targets: Iterable[Name],
         xyz: ArrayLike,
-        xyzw: ArrayLike,
+        xyzw: ArrayLike | None,
         information: ArrayLike | None = None,
         stamps: Iterable[Stamp] | None = None,
         *,
         covariance: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
         trusted: ArrayLike | None = None,
-    ) -> int:
-        """`add_edge` for arrays, all or nothing. Returns how many edges were new."""
+    ) -> Added:
+        """`add_edge` for arrays, all or nothing. Returns how many edges were new, and which."""
         sources, targets = _listed(sources, "sources"), _listed(targets, "targets")
         if len(sources) != len(targets):
             raise InputError(
@@ -98,8 +104,11 @@ class Synchronizer:
             )
         names = sources + targets
         names[::2], names[1::2] = sources, targets
+        intake = self._intake()
         try:
-            return self._add_edges(names, xyz, xyzw, information, covariance, stamps, trusted)
+            ends = intake.ends(names)
+            batch = intake.edges(*ends, xyz, xyzw, information, covariance, offset, stamps, trusted)
+            return Added(self._store(batch, intake))
         except InputError as error:
             if (row := error.row) is None or row >= len(sources):
                 raise
@@ -123,41 +132,60 @@ class Synchronizer:
         Without `xyzw` it is the position of the frame's point `offset`, such as a GPS antenna,
         and the information or covariance is 3 by 3, on the map's axes.
         """
-        fresh: dict[str, int] = {}
-        mended: Counter[str] = Counter()
+        intake = self._intake()
         try:
-            target, untidy = self._solver.frames.look_up([frame], fresh)
-            if xyzw is not None and offset is not None:
-                raise InputError("an offset goes with a position alone", "bad shape")
-            size, rotation = (3, se3.IDENTITY[3:]) if xyzw is None else (6, xyzw)
-            weights = np.eye(6)
-            weights[:size, :size] = checks.information(
-                information, covariance, 1, size, self.settings, mended
+            ends = intake.from_map(frame)
+            batch = intake.edges(
+                *ends, xyz, xyzw, information, covariance, offset, [stamp], trusted
             )
-            point = (
-                np.zeros(3) if offset is None else self._poses(offset, rotation, 1, mended)[0, :3]
-            )
-            batch = Batch(
-                np.array([WORLD]),
-                target,
-                self._poses(xyz, rotation, 1, mended),
-                weights,
-                information is not None or covariance is not None,
-                checks.stamps([stamp], 1),
-                trust=checks.trust(trusted, 1),
-                offset=point if xyzw is None else None,
-            )
-            return self._store(batch, fresh, mended, untidy) > 0
+            return bool(self._store(batch, intake)[0])
         except InputError as error:
             raise InputError(f"prior on {_brief(frame)}: {error}", error.reason) from None
 
+    def add_gravity(
+        self,
+        frame: Name,
+        up: ArrayLike,
+        sigma: float,
+        stamp: Stamp = None,
+        *,
+        trusted: bool = False,
+    ) -> bool:
+        """Add the map's z on a frame's axes, to `sigma` radians. False if it was there already.
+
+        It levels the frame's component, and ties it to no other.
+        """
+        intake = self._intake()
+        try:
+            return bool(self._store(intake.gravity(frame, up, sigma, stamp, trusted), intake)[0])
+        except InputError as error:
+            raise InputError(f"gravity on {_brief(frame)}: {error}", error.reason) from None
+
     def remove_edge(self, source: Name, target: Name, stamp: Stamp = None) -> int:
         """Remove the edges between two frames, or the one with `stamp`. Returns how many."""
-        return self._remove(self._solver.frames.find(source), target, stamp)
+        return self._remove(self._find(self._solver.frames.find(source), target, stamp))
 
     def remove_prior(self, frame: Name, stamp: Stamp = None) -> int:
         """Remove a frame's priors, or the one with `stamp`. Returns how many."""
-        return self._remove(WORLD, frame, stamp)
+        return self._remove(self._find(WORLD, frame, stamp))
+
+    def remove_gravity(self, frame: Name, stamp: Stamp = None) -> int:
+        """Remove a frame's gravity measurements, or the one with `stamp`. Returns how many."""
+        return self._remove(self._find(WORLD, frame, stamp, gravity=True))
+
+    def overrule(
+        self, source: Name | None, target: Name, accept: bool | None, stamp: Stamp = None
+    ) -> int:
+        """Trust or reject the edges between two frames, or the one with `stamp`. Returns how many.
+
+        An `accept` of None undoes that. A `source` of None stands for the target's priors.
+        """
+        if not (accept is None or isinstance(accept, bool | np.bool_)):
+            raise InputError(f"accept must be True, False or None, not {accept!r}", "bad shape")
+        solver = self._solver
+        rows = self._find(WORLD if source is None else solver.frames.find(source), target, stamp)
+        solver.overrule(rows, 0 if accept is None else 1 if accept else -1)
+        return int(solver.measurements.count[rows].sum())
 
     def update(self) -> None:
         """The quick answer: judge what is new, and run DQGPM from the present poses."""
@@ -181,13 +209,18 @@ class Synchronizer:
 
     def pose(self, frame: Name) -> tuple[Floats, Floats]:
         """`xyz` and `xyzw` in the map or, for a frame not joined to it, in its component's root."""
-        pose = self._solver.estimate.poses[self._solver.frames.find(frame)].copy()
-        return pose[:3], pose[3:]
+        estimate, at = self._solver.estimate, self._solver.frames.find(frame)
+        pose = estimate.poses[at].copy()
+        return pose[:3], pose[3:] if estimate.gauge.oriented[at] else se3.IDENTITY[3:].copy()
 
     def covariance(self, frame: Name) -> Floats:
         """The 6-by-6 marginal covariance of `pose(frame)`, on the frame's own axes."""
-        solver = self._solver
-        return self._run(solver.judge.covariance, solver.estimate, solver.frames.find(frame))
+        solver, at = self._solver, self._solver.frames.find(frame)
+        covariance = self._run(solver.judge.covariance, solver.estimate, at)
+        if solver.estimate.gauge.oriented[at]:
+            return covariance
+        axes = np.kron(np.diag([1.0, 0.0]), se3.rotation_matrix(solver.estimate.poses[at, 3:]))
+        return axes @ covariance @ axes.T
 
     def snapshot(self) -> Snapshot:
         return results.snapshot(self._solver)
@@ -195,42 +228,14 @@ class Synchronizer:
     def edges(self) -> Edges:
         return results.edges(self._solver)
 
+    def gravity(self) -> Gravity:
+        return results.gravity(self._solver)
+
     def summary(self) -> Summary:
         return results.summary(self._solver)
 
-    def _add_edges(
-        self,
-        names: list[Name],  # source and target by turns, the order in which frames are named
-        xyz: ArrayLike,
-        xyzw: ArrayLike,
-        information: ArrayLike | None,
-        covariance: ArrayLike | None,
-        stamps: Iterable[Stamp] | None,
-        trusted: ArrayLike | None,
-    ) -> int:
-        count = len(names) // 2
-        fresh: dict[str, int] = {}
-        mended: Counter[str] = Counter()
-        try:
-            ends, untidy = self._solver.frames.look_up(names, fresh)
-        except InputError as error:
-            raise InputError(str(error), error.reason, (error.row or 0) // 2) from None
-        source, target = ends[::2], ends[1::2]
-        checks.distinct(source, target)
-        batch = Batch(
-            source,
-            target,
-            self._poses(xyz, xyzw, count, mended),
-            checks.information(information, covariance, count, 6, self.settings, mended),
-            information is not None or covariance is not None,
-            checks.stamps(stamps, count),
-            trust=checks.trust(trusted, count),
-        )
-        return self._store(batch, fresh, mended, untidy)
-
-    def _poses(self, xyz: ArrayLike, xyzw: ArrayLike, count: int, mended: Counter[str]) -> Floats:
-        poses = checks.poses(xyz, xyzw, count, mended)
-        return se3.flatten(poses) if self.settings.planar else poses
+    def _intake(self) -> Intake:
+        return Intake(self._solver.frames, self.settings)
 
     def _check_room(self, fresh: dict[str, int], edges: int) -> None:
         solver, limits = self._solver, self.settings
@@ -240,24 +245,23 @@ class Synchronizer:
         if edges and stored + edges > limits.max_edges:
             raise InputError(f"max_edges allows {limits.max_edges} edges", "too many edges")
 
-    def _store(self, batch: Batch, fresh: dict[str, int], mended: Counter[str], untidy: int) -> int:
+    def _store(self, batch: Batch, intake: Intake) -> Flags:
         """The only place where a measurement changes anything; all checks come before."""
         solver = self._solver
-        self._check_room(fresh, len(batch.source))
-        solver.add_frames(fresh)
-        rows = solver.measurements.add(batch)
+        self._check_room(intake.fresh, len(batch.source))
+        solver.add_frames(intake.fresh)
+        rows, new = solver.measurements.add(intake.without_unmeasured_rotations(batch))
         solver.added(rows)
-        if untidy:
-            mended["leading slash"] += untidy
-        if mended:
-            solver.mended.update(mended)
-        return len(rows)
+        if intake.mended:
+            solver.mended.update(intake.mended)
+        return new
 
-    def _remove(self, source: int, target: Name, stamp: Stamp) -> int:
+    def _find(self, source: int, target: Name, stamp: Stamp, gravity: bool = False) -> Ints:
+        solver, checked = self._solver, checks.stamps([stamp], 1)[0]
+        return solver.measurements.find(source, solver.frames.find(target), checked, gravity)
+
+    def _remove(self, rows: Ints) -> int:
         measurements = self._solver.measurements
-        rows = measurements.find(
-            source, self._solver.frames.find(target), *checks.stamps([stamp], 1)
-        )
         count = int(measurements.count[rows].sum())
         measurements.remove(rows)
         return count

@@ -114,6 +114,17 @@ def interpolate(a: ArrayLike, b: ArrayLike, share: ArrayLike) -> Floats:
     return compose(a, exp(_floats(share)[..., None] * log(between(a, b))))
 
 
+def upright(up: ArrayLike) -> Floats:
+    """The (..., 7) shortest rotations that take (..., 3) vectors to the z axis."""
+    up = _floats(up)
+    x, y, z = up[..., 0], up[..., 1], up[..., 2]
+    half, bearing = np.arctan2(np.hypot(x, y), z) / 2, np.arctan2(y, x)
+    result = np.zeros((*up.shape[:-1], 7))
+    result[..., 3], result[..., 4] = np.sin(half) * np.sin(bearing), -np.sin(half) * np.cos(bearing)
+    result[..., 6] = np.cos(half)
+    return result
+
+
 def flatten(a: Floats) -> Floats:
     """The nearest motion in the plane z = 0."""
     flat = np.zeros_like(a)

@@ -9,7 +9,8 @@ import numpy as np
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table
-from dq_sync_ros.core.estimation import chordal, dqgpm, georeference, refinement
+from dq_sync_ros.core.estimation import chordal, dqgpm, placement, refinement
+from dq_sync_ros.core.estimation.gauge import Gauge
 from dq_sync_ros.core.estimation.matrix import Laplacian, MeasurementMatrix
 from dq_sync_ros.core.estimation.sparse import Ordering, order_frames
 from dq_sync_ros.core.graph.frames import WORLD
@@ -22,7 +23,7 @@ _PLAIN_STEPS = 40  # after which a graph that looked dense is factorised after a
 
 
 class Estimate(Table):
-    """One row a frame. Each component's oldest frame, its root, is at the identity."""
+    """One row a frame. A component's root is its oldest frame that is no point. See `Gauge`."""
 
     COLUMNS: ClassVar[dict[str, tuple[Any, tuple[int, ...]]]] = {
         "_poses": (np.float64, (7,)),
@@ -37,6 +38,8 @@ class Estimate(Table):
         super().__init__()
         self.measurements = measurements
         self.matrix = MeasurementMatrix()
+        self.gauge = Gauge(measurements)
+        self.waiting: Ints = np.empty(0, np.intc)  # position-only rows that cannot join yet
         self.optimum = 0.0  # the cost at the last refinement: edges added since can only raise it
         self._tolerance = 0.0  # that it reached, or infinity once a cycle has been closed since
         self._dense = False  # plain steps converge fast, and a factor would fill in
@@ -50,10 +53,12 @@ class Estimate(Table):
     def from_cold(
         cls, measurements: Measurements, rows: Ints, frames: int, effort: dqgpm.Effort
     ) -> Estimate:
-        """DQGPM's poses from the measurements alone."""
+        """DQGPM's poses from the measurements alone. It leaves out the rows that must wait."""
         self = cls(measurements, frames)
-        located = measurements.position_only[rows]
-        relative = rows[~located]
+        rows = rows[measurements.ruling[rows] >= 0]
+        partial = measurements.position_only[rows] | measurements.gravity[rows]
+        relative = rows[~partial]
+        self.gauge.orient(rows)
         depth = _kernels.spanning_forest(measurements, relative, self.poses, self.root, self._ring)
         self.matrix.append(measurements, relative, self.poses)
         if len(relative) > np.count_nonzero(self.root != np.arange(frames)):  # there are cycles
@@ -63,13 +68,8 @@ class Estimate(Table):
             if not self._dense:  # in a shallow tree, the signs are right as they are
                 chordal.relax_rotations(self.matrix, self._order(), self.poses, self.dof == 3)
             self.spread(relative, effort)
-        if located.any():
-            planar = bool(measurements.planar[rows].all())
-            for fit in georeference.fit_components(measurements, rows, self.poses, planar):
-                members = self.root == fit.root
-                self.poses[members] = se3.compose(fit.motion, self.poses[members])
-            priors = self.join(rows[located])
-            self.close(priors, effort)
+        if partial.any():
+            placement.place(self, rows[partial], effort)
         return self
 
     @property
@@ -106,39 +106,72 @@ class Estimate(Table):
         return mask
 
     def apart(self, rows: Ints) -> Flags:
-        """Which measurements have their ends in two components."""
-        return (
-            self._root[self.measurements.source[rows]] != self._root[self.measurements.target[rows]]
-        )
+        """Which measurements have their ends in two components. Gravity has only one end."""
+        measurements, root = self.measurements, self._root
+        apart = root[measurements.source[rows]] != root[measurements.target[rows]]
+        return apart & ~measurements.gravity[rows]
+
+    def points(self) -> Flags:
+        """Which frames have a position in a component, and no orientation."""
+        return ~self.gauge.oriented[: self.size] & (self._ring[: self.size] != np.arange(self.size))
+
+    def regroup(self, root: Ints) -> None:
+        """Take other components, whose frames have been moved into place."""
+        order = np.argsort(root, kind="stable")
+        first = np.flatnonzero(np.diff(root[order], prepend=-1))
+        following = np.roll(order, -1)
+        following[np.roll(first, -1) - 1] = order[first]
+        self.root[:], self._ring[order] = root, following
+        self._ordering = self._laplacian = self._problem = self._cost = None
 
     def grow(self, frames: int) -> None:
         """Give each new frame a component of its own."""
         self.reserve(frames)
+        self.gauge.reserve(frames)
         new = slice(self.size, frames)
         self._poses[new] = se3.IDENTITY
         self._root[new] = self._ring[new] = np.arange(self.size, frames)
-        self.size, self._problem = frames, None
+        self.size = self.gauge.size = frames
+        self._problem = None
 
     def renumber(self, new_rows: Ints) -> None:
         """Follow a compaction of the measurements. The poses are stale until they are replaced."""
-        self.rows[:] = new_rows[self.rows]
+        self.rows[:], self.waiting = new_rows[self.rows], self.waiting[:0]
         self.matrix.keep(np.flatnonzero(self.rows >= 0))
         self._ordering = self._laplacian = self._problem = self._cost = None
 
     def join(self, rows: Ints) -> Ints:
-        """Accept the measurements that join two components, by a rigid move. Returns the rest."""
-        joined = _kernels.join(self.measurements, rows, self._poses, self._root, self._ring)
+        """Accept the edges that join two components by a rigid move, or place a new point.
+
+        Returns the rest.
+        """
+        joined, tilted = _kernels.join(
+            self.measurements, rows, self._poses, self._root, self._ring, self.gauge
+        )
         if np.count_nonzero(joined):
             self.matrix.append(self.measurements, rows[joined], self._poses)
             self._problem = None
+        if tilted:
+            self._level()
         return rows[~joined]
 
     def close(self, rows: Ints, effort: dqgpm.Effort) -> None:
-        """Accept measurements that close cycles, and spread their errors."""
-        if len(rows):
-            self.matrix.append(self.measurements, rows, self._poses)
-            self._problem = None
-            self.spread(rows, effort)
+        """Accept gravity, and measurements that close cycles, and spread the errors of those."""
+        if not len(rows):
+            return
+        measurements = self.measurements
+        self.matrix.append(measurements, rows, self._poses)
+        self._problem = None
+        gravity = measurements.gravity[rows]
+        if not gravity.all():
+            self.spread(rows[~gravity], effort)
+        if gravity.any():  # DQGPM does not see it: it is met by a rigid turn, and by refinement
+            chi2 = _kernels.chi2(measurements, rows[gravity], self.poses)
+            if not self.gauge.admit(rows[gravity], chi2, self.root):
+                self._level()
+            elif chi2.any():
+                self._tolerance = math.inf
+                self._cost = None if self._cost is None else self._cost + float(chi2.sum())
 
     def spread(self, rows: Ints, effort: dqgpm.Effort) -> None:
         """Run DQGPM from the present poses, in the components of `rows`."""
@@ -171,14 +204,26 @@ class Estimate(Table):
     def problem(self, dof: int | None = None, exact: bool = False) -> refinement.Problem:
         """The least-squares problem. Unless `exact`, a dense graph's has only diagonal blocks."""
         if exact and self._dense:
-            ordering = order_frames(*self.matrix.ends, self.root != np.arange(self.size))
-            return refinement.Problem(self.measurements, self.rows, ordering, self.poses, dof or 6)
+            return self._new_problem(dof or 6, self.root != np.arange(self.size), True)
         dof = dof or self.dof
         if self._problem is None or self._problem.dof != dof:
-            self._problem = refinement.Problem(
-                self.measurements, self.rows, self._order(), self.poses, dof
-            )
+            self._problem = self._new_problem(dof, None, not self._dense)
         return self._problem
+
+    def _new_problem(self, dof: int, free: Flags | None, coupled: bool) -> refinement.Problem:
+        """A problem in the frames `free`, or else the usual ones, and in level roots."""
+        tilting = self.gauge.tilting(self.root, dof)
+        if free is None and not tilting.any():
+            ordering = self._order()
+        else:
+            free = (self._free() if free is None else free) | tilting
+            ordering = order_frames(*self.matrix.ends, free, coupled)
+        holds = self.gauge.holds(self.poses, self.points(), tilting)
+        return refinement.Problem(self.measurements, self.rows, ordering, self.poses, dof, holds)
+
+    def _level(self) -> None:
+        self.gauge.turn_level(self.rows, self.poses, self.root)
+        self._tolerance, self._cost = math.inf, None
 
     def _stride(self, poses: Floats, step: Floats, length: float) -> Floats:
         """Take a Gauss-Newton step edge by edge, and let DQGPM find the poses that go with that.
@@ -218,10 +263,8 @@ class Estimate(Table):
     def _commit(self, poses: Floats) -> None:
         if not math.isfinite(poses.sum()):
             raise SolveError("the solve diverged; the last good poses stand")
-        if self._dense:
-            poses = se3.between(poses[self.root], poses)
-            poses[self.root] = se3.IDENTITY
         self.poses[:] = poses
+        self.gauge.restore(self.poses, self.root)
 
 
 def looks_dense(measurements: Measurements, rows: Ints, frames: int) -> bool:

@@ -69,8 +69,9 @@ class Laplacian:
 
     def catch_up(self, matrix: MeasurementMatrix, free: Flags) -> bool:
         """Take in the matrix's new entries. False if it is better to factorise anew."""
-        pattern, new = self._system.pattern, slice(self._entries, matrix.size)
-        count = new.stop - new.start
+        pattern, first = self._system.pattern, self._entries
+        new = first + np.flatnonzero(matrix.weight[first : matrix.size])  # gravity has none
+        count = len(new)
         if (
             self._worn
             or count > 64 + len(free) // 8
@@ -78,6 +79,7 @@ class Laplacian:
             or not np.array_equal(free, pattern.place[: len(free)] >= 0)
         ):
             return False
+        self._entries = matrix.size
         if count:
             # Column k is sqrt(w) (e_i - e_j), less any end that is held.
             ends = np.stack(
@@ -89,7 +91,7 @@ class Laplacian:
             starts = np.zeros(count + 1, np.intc)
             starts[1:] = present.cumsum()[1::2]
             fill = self._system.factor.update(starts, ends[present], values[present])
-            self._entries, self._worn = matrix.size, fill > self._most_fill
+            self._worn = fill > self._most_fill
         return True
 
     def solve(self, pull: Floats) -> Floats:

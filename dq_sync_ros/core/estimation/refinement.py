@@ -13,9 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints, inner
-from dq_sync_ros.core.estimation import georeference
+from dq_sync_ros.core.estimation.gauge import STIFF, Holds
 from dq_sync_ros.core.estimation.sparse import Ordering, Pattern, System
 from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
@@ -52,7 +51,13 @@ class Problem:
     """The least-squares problem of a set of measurements."""
 
     def __init__(
-        self, measurements: Measurements, rows: Ints, ordering: Ordering, poses: Floats, dof: int
+        self,
+        measurements: Measurements,
+        rows: Ints,
+        ordering: Ordering,
+        poses: Floats,
+        dof: int,
+        holds: Holds,
     ) -> None:
         self.measurements, self.rows, self.dof = measurements, rows, dof
         self.coupled = ordering.coupled
@@ -61,26 +66,20 @@ class Problem:
         ends = measurements.source[rows], measurements.target[rows]
         self.system = System(Pattern(*ends, ordering, len(poses)), dof)
         self._factorized: tuple[Floats, float, float] | None = None
-        # The rotations that position priors leave open: a frame, and axes in that frame.
-        self.loose = [
-            (fit.root, se3.rotate(se3.conjugate_quaternion(poses[fit.root, 3:]), fit.loose))
-            for fit in georeference.fit_components(measurements, rows, poses, dof == 3)
-            if len(fit.loose)
-        ]
+        self.holds, self.loose = holds, bool(holds.loose.any())
 
     def at(self, poses: Floats) -> Point:
         return Point(poses, *_kernels.gradient(self.measurements, self.rows, poses, self.dof))
 
-    def factorize(self, poses: Floats, damping: float = 0.0, hold: float = 1e12) -> None:
+    def factorize(self, poses: Floats, damping: float = 0.0, hold: float = STIFF) -> None:
         """Factorise J' W J. Each loose rotation is given the information `hold`."""
         system, last = self.system, self._factorized
         if last and last[1:] == (damping, hold) and np.array_equal(last[0], poses):
             return
         self._factorized = None
         values = _kernels.hessian(system.pattern, self.measurements, self.rows, poses, self.dof)
-        turns = slice(-1 if self.dof == 3 else -3, None)
-        for frame, axes in self.loose:
-            values[system.block(frame)[turns, turns]] += hold * (axes.T @ axes)[turns, turns]
+        if len(self.holds.frames):
+            np.add.at(values, system.blocks(self.holds.frames), self.holds.blocks(self.dof, hold))
         system.factorize(values, damping)
         self._factorized = poses.copy(), damping, hold
 

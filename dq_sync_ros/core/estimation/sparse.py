@@ -87,10 +87,12 @@ class System:
             backend().Factor(self._starts, indices, supernodal) if len(indices) else None
         )
 
-    def block(self, frame: int) -> Ints:
-        """Where a frame's diagonal block lies among the values."""
-        first = self.pattern.place[frame] * self.dof
-        return self._starts[first : first + self.dof] + np.arange(self.dof)[:, None]
+    def blocks(self, frames: Ints) -> Ints:
+        """Where the diagonal blocks of free frames lie among the values, as (m, dof, dof)."""
+        axes = np.arange(self.dof)
+        return (
+            self._starts[self.pattern.place[frames, None, None] * self.dof + axes] + axes[:, None]
+        )
 
     def factorize(self, values: Floats, damping: float = 0.0) -> None:
         """Factorise the matrix plus `damping` times its diagonal."""

@@ -11,7 +11,7 @@ from typing import Any, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.kernels._kernels import Flaw
 from dq_sync_ros.core.settings import Settings
@@ -24,6 +24,9 @@ MAX_NOISE_ENTRY = 1e30
 _LATEST = 10**30  # stamp
 _LEAST_SHARE = 1e-9  # of the largest eigenvalue, that a mended matrix has in every direction
 _OUT_OF_PLANE = [2, 3, 4]
+_UNMEASURED = (
+    9998.5  # ROS programs give an axis that they do not measure a variance of 9999 or more
+)
 
 
 def _numbers(values: ArrayLike, name: str, count: int, shape: tuple[int, ...]) -> Floats:
@@ -69,6 +72,21 @@ def poses(xyz: ArrayLike, xyzw: ArrayLike, count: int, mended: Counter[str]) -> 
         _refuse(flaws, Flaw.NOT_A_ROTATION, not_unit, "bad quaternion")
         _count(mended, "nearly unit quaternion", flaws & Flaw.NEARLY_UNIT)
     return result
+
+
+def direction(values: ArrayLike, name: str) -> Floats:
+    """A unit vector, from one of any length."""
+    vector = _numbers(values, name, 1, (3,))[0]
+    length = math.hypot(*vector)
+    if not 0 < length < math.inf:
+        raise InputError(f"{name} is zero, or holds NaN or infinity", "not finite")
+    return vector / length
+
+
+def sigma(value: object) -> float:
+    if not (isinstance(value, float | Real) and 1e-9 <= cast(float, value) <= 1e9):
+        raise InputError(f"sigma must be a number from 1e-9 to 1e9, not {value!r}", "bad noise")
+    return float(value)
 
 
 def distinct(source: Ints, target: Ints) -> None:
@@ -120,15 +138,19 @@ def information(
     size: int,
     settings: Settings,
     mended: Counter[str],
-) -> Floats:
-    """Positive definite information, (count, size, size) or (1, size, size) for all rows."""
+) -> tuple[Floats, Flags | None]:
+    """Positive definite information, (count, size, size) or (1, size, size) for all rows.
+
+    If some of the matrices leave the rotation unmeasured, flags that say which come with it.
+    """
     if given is not None and covariance is not None:
         raise InputError("give information or covariance, not both", "bad noise")
     name, stated = ("information", given) if covariance is None else ("covariance", covariance)
     if stated is None:
-        return np.diag(_default_variances(settings, size) ** -1)[None]
+        return np.diag(_default_variances(settings, size) ** -1)[None], None
     matrices = np.array(_numbers(stated, name, count, (size, size)), order="C")
     seen, flaws = _kernels.inspect_matrices(matrices, MAX_NOISE_ENTRY)
+    unturned = _without_rotation(matrices, name, settings.planar) if size == 6 else None
     if seen:
         _refuse(flaws, Flaw.NOT_FINITE, f"the {name} holds NaN or infinity", "not finite")
         too_large = f"the {name} has an entry beyond {MAX_NOISE_ENTRY:g}"
@@ -140,7 +162,19 @@ def information(
         )
     if name == "covariance":
         matrices = _invert(matrices)
-    return _decouple(matrices) if settings.planar else matrices
+    return (_decouple(matrices) if settings.planar else matrices), unturned
+
+
+def _without_rotation(matrices: Floats, name: str, planar: bool) -> Flags | None:
+    """Which matrices measure a position and no rotation. None if there is none such."""
+    yaw = matrices[:, 5, 5]
+    if not np.count_nonzero(yaw * _UNMEASURED < 1 if name == "information" else yaw > _UNMEASURED):
+        return None
+    diagonal = np.diagonal(matrices, axis1=1, axis2=2)
+    if name == "covariance":  # where a variance that was left blank stands for the default
+        diagonal = 1 / np.where(diagonal > 0, diagonal, 1.0)
+    shift, turn = diagonal[:, :3].max(axis=1), diagonal[:, 5 if planar else 3 :].max(axis=1)
+    return (turn * _UNMEASURED < 1) & (100 * turn < shift)
 
 
 def _default_variances(settings: Settings, size: int) -> Floats:

@@ -21,13 +21,15 @@ _CELL = 0.05  # metres, within which the offsets of positions are averaged, as o
 def crowds(measurements: Measurements) -> list[Ints]:
     """The old rows of each crowded pair, in groups that could be fused."""
     rows = measurements.alive()
+    rows = rows[measurements.ruling[rows] == 0]  # a ruling must stay undoable
     pair = (measurements.source[rows].astype(np.int64) << 32) + measurements.target[rows]
     _, of_pair, counts = np.unique(pair, return_inverse=True, return_counts=True)
     found = []
     for crowded in np.flatnonzero(counts > CROWDED):
         old = rows[of_pair == crowded][:-_KEPT]
         cells = np.round(measurements.offset[old] / _CELL)
-        kinds = np.column_stack([measurements.position_only[old], measurements.trust[old], cells])
+        columns = measurements.position_only, measurements.gravity, measurements.trust
+        kinds = np.column_stack([*(column[old] for column in columns), cells])
         while len(old):
             alike = (kinds == kinds[0]).all(axis=1)
             if np.count_nonzero(alike) > 1:
@@ -68,10 +70,12 @@ def fuse(measurements: Measurements, rows: Ints) -> Ints:
         True,
         [None],
         int(measurements.trust[first]),
-        offset if measurements.position_only[first] else None,
+        bool(measurements.position_only[first]),
+        offset,
+        bool(measurements.gravity[first]),
     )
     measurements.remove(rows, fused=True)
-    return measurements.add(batch, count)
+    return measurements.add(batch, count)[0]
 
 
 def _errors(measurements: Measurements, rows: Ints, pose: Floats) -> Floats:

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table, where
 from dq_sync_ros.core.graph.checks import Stamp
 from dq_sync_ros.core.graph.frames import Frames
@@ -26,22 +27,26 @@ class Batch(NamedTuple):
     noise_given: bool
     stamps: list[Stamp]
     trust: Ints | int = 0
-    offset: Floats | None = None  # given for position priors alone
+    position_only: Flags | bool = False
+    offset: Floats | float = 0.0
+    gravity: bool = False
 
 
 class Measurements(Table):
     """Rows in order of arrival. A removed row stays, marked, until `compact`."""
 
     COLUMNS: ClassVar[dict[str, tuple[Any, tuple[int, ...]]]] = {
-        "source": (np.intc, ()),  # WORLD for a prior
+        "source": (np.intc, ()),  # WORLD for a prior, and for gravity
         "target": (np.intc, ()),
         "pose": (np.float64, (7,)),
         "information": (np.float64, (6, 6)),
         "position_only": (bool, ()),
-        "offset": (np.float64, (3,)),  # the point of the target that a position prior locates
+        "offset": (np.float64, (3,)),  # the point of the target that a position-only row locates
+        "gravity": (bool, ()),  # the row's pose is then a rotation that takes the measured up to z
         "stamp": (object, ()),
         "odometry": (bool, ()),
         "trust": (np.int8, ()),  # as `checks.trust` gives it
+        "ruling": (np.int8, ()),  # an operator's: 1 to accept, -1 to reject, or 0
         "count": (np.int64, ()),  # measurements fused in the row, or 0 once it is removed
         "digest": (np.uint64, ()),  # a hash of the frames and the value
         "identity": (np.uint64, ()),  # a hash of the frames and the stamp, or else the digest
@@ -56,9 +61,11 @@ class Measurements(Table):
     information: Floats
     position_only: Flags
     offset: Floats
+    gravity: Flags
     stamp: Ints
     odometry: Flags
     trust: Ints
+    ruling: Ints
     count: Ints
     digest: Ints
     identity: Ints
@@ -78,13 +85,28 @@ class Measurements(Table):
     def alive(self) -> Ints:
         return where(self.count[: self.size] > 0)
 
-    def trusted(self, rows: Ints | slice, trust_odometry: bool) -> Flags:
-        if not trust_odometry:
-            return self.trust[rows] > 0
-        return self.trust[rows] + self.odometry[rows] > 0
+    def usable(self) -> Ints:
+        """The rows that are neither removed nor rejected by an operator."""
+        return where((self.count[: self.size] > 0) & (self.ruling[: self.size] >= 0))
 
-    def add(self, batch: Batch, count: int = 1) -> Ints:
-        """Store what is new in a batch, removing what that replaces. Returns the new rows."""
+    def trusted(self, rows: Ints | slice, trust_odometry: bool) -> Flags:
+        stated = self.trust[rows] + 3 * self.ruling[rows]
+        return (stated + self.odometry[rows] if trust_odometry else stated) > 0
+
+    def rank(self, rows: Ints | slice, dof: int) -> Ints:
+        """How many of the `dof` numbers of each row's residual are not always zero."""
+        position, gravity = (2, 0) if dof == 3 else (3, 2)
+        return np.select([self.position_only[rows], self.gravity[rows]], [position, gravity], dof)
+
+    def up(self, rows: Ints) -> Floats:
+        """What rows of gravity measured: the map's z on their frames' axes."""
+        return se3.rotate(se3.conjugate_quaternion(self.pose[rows, 3:]), (0.0, 0.0, 1.0))
+
+    def add(self, batch: Batch, count: int = 1) -> tuple[Ints, Flags]:
+        """Store what is new in a batch, removing what that replaces.
+
+        Returns the new rows, and which of the batch's they are.
+        """
         first, last = self.size, self.size + len(batch.source)
         self.reserve(last)
         if 2 * last > len(self._slots):
@@ -92,8 +114,8 @@ class Measurements(Table):
         new = slice(first, last)
         self.source[new], self.target[new] = batch.source, batch.target
         self.pose[new], self.information[new] = batch.pose, batch.information
-        self.position_only[new] = batch.offset is not None
-        self.offset[new] = 0 if batch.offset is None else batch.offset
+        self.position_only[new], self.offset[new] = batch.position_only, batch.offset
+        self.gravity[new], self.ruling[new] = batch.gravity, 0
         self.trust[new], self.count[new], self.gain[new] = batch.trust, count, 1.0
         if not _kernels.describe(self, self._frames, first, last, batch.noise_given):
             self.dof = 6
@@ -104,10 +126,11 @@ class Measurements(Table):
 
         dropped, replaced = _kernels.enrol(self, first, last, self._slots)
         self.size, self.removed = last, self.removed + replaced
+        kept = self.count[new].astype(bool)
         if dropped:
-            self.keep(first + np.flatnonzero(self.count[new]), first)
+            self.keep(first + np.flatnonzero(kept), first)
             self._slots[self.slot[first : self.size]] = np.arange(first, self.size)
-        return np.arange(first, self.size, dtype=np.intc)
+        return np.arange(first, self.size, dtype=np.intc), kept
 
     def excerpt(self, rows: Ints) -> Measurements:
         """A copy of some rows, to compute with. Nothing may be added to it."""
@@ -122,11 +145,11 @@ class Measurements(Table):
         root, ring = np.empty((2, frames), np.intc)
         return root, _kernels.spanning_forest(self, rows, np.empty((frames, 7)), root, ring)
 
-    def find(self, source: int, target: int, stamp: Stamp) -> Ints:
+    def find(self, source: int, target: int, stamp: Stamp, gravity: bool = False) -> Ints:
         """The rows between two frames, either way round: all, or those with one stamp."""
         i, j = self.source[: self.size], self.target[: self.size]
         pair = ((i == source) & (j == target)) | ((i == target) & (j == source))
-        rows = where(pair & (self.count[: self.size] > 0))
+        rows = where(pair & (self.count[: self.size] > 0) & (self.gravity[: self.size] == gravity))
         return (
             rows if stamp is None else rows[np.array([s == stamp for s in self.stamp[rows]], bool)]
         )

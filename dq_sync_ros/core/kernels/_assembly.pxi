@@ -97,6 +97,17 @@ def hessian(pattern, table, const int[::1] rows, const double[:, ::1] poses, int
     return h.array
 
 
+def normal_matrix(pattern, const int[::1] source, const int[::1] target,
+                  const double[:, :, ::1] by_source, const double[:, :, ::1] by_target):
+    cdef int dof = by_source.shape[1]
+    cdef Blocks h = Blocks(pattern, dof)
+    cdef Py_ssize_t k
+    with nogil:
+        for k in range(source.shape[0]):
+            add_edge(h, dof, k, source[k], target[k], &by_source[k, 0, 0], &by_target[k, 0, 0])
+    return h.array
+
+
 def lower_triangle(int size, const int[::1] first, const int[::1] second):
     cdef int m = first.shape[0], k, row, column, count = 0
     starts_, indices_ = np.zeros(size + 1, np.intc), np.empty(size + m, np.intc)

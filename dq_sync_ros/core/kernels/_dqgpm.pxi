@@ -50,6 +50,8 @@ def store_entries(matrix, Py_ssize_t first, table, const int[::1] rows, const do
             c.row[at], c.weight[at] = rows[k], weight[rows[k]] * edges.gain[rows[k]]
             c.source[at], c.target[at] = edges.source[rows[k]], edges.target[rows[k]]
             c.entry[at] = dual_quat(measured(edges, rows[k], x))
+            if edges.gravity[rows[k]]:  # a loop at the world, which weighs nothing
+                c.target[at], c.weight[at], c.entry[at] = c.source[at], 0, dual_quat(x[c.source[at]])
 
 
 def recentre(matrix, const double[:, ::1] poses):

@@ -117,10 +117,12 @@ def describe(table, frames, Py_ssize_t first, Py_ssize_t last, bint noise_given)
                          and not couples_to_plane(information))
             all_planar &= planar[e]
             apart = number[edges.source[e]] - number[edges.target[e]]
-            odometry[e] = (apart == 1 or apart == -1) and robot[edges.source[e]] == robot[edges.target[e]]
+            odometry[e] = ((apart == 1 or apart == -1) and not edges.position_only[e]
+                           and robot[edges.source[e]] == robot[edges.target[e]])
             weight[e] = scalar_weight(
                 information, z[2] == 0 and z[3] == 0 and z[4] == 0, edges.position_only[e])
-            state = stir(stir(1 + edges.position_only[e], edges.source[e]), edges.target[e])
+            state = 1 + edges.position_only[e] + 2 * edges.gravity[e]
+            state = stir(stir(state, edges.source[e]), edges.target[e])
             state = stir(stir(stir(state, edges.offset[e].x), edges.offset[e].y), edges.offset[e].z)
             for r in range(7):
                 state = stir(state, z[r])

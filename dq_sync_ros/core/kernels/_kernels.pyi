@@ -2,6 +2,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.estimation.gauge import Gauge
 from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
 from dq_sync_ros.core.estimation.sparse import Pattern
 from dq_sync_ros.core.graph.frames import Frames
@@ -48,8 +49,13 @@ def enrol(table: Measurements, first: int, last: int, slots: Ints) -> tuple[int,
     Returns how many rows have a count of zero within the range, and how many got one before it.
     """
 
-def join(table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints) -> Flags:
-    """Let each edge between two components move the younger into place. Returns which did."""
+def join(
+    table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints, gauge: Gauge
+) -> tuple[Flags, bool]:
+    """Let each edge between two components move the younger into place, or else a new point.
+
+    Returns which did, and whether a component with gravity was moved.
+    """
 
 def spanning_forest(table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints) -> int:
     """Chain poses breadth first from each component's oldest frame. Returns the depth."""
@@ -112,6 +118,11 @@ def connection_laplacian(pattern: Pattern, matrix: MeasurementMatrix, dof: int) 
 
 def hessian(pattern: Pattern, table: Measurements, rows: Ints, poses: Floats, dof: int) -> Floats:
     """The values of J' W J."""
+
+def normal_matrix(
+    pattern: Pattern, source: Ints, target: Ints, by_source: Floats, by_target: Floats
+) -> Floats:
+    """The values of J' J, for (m, d, d) blocks of J with d up to six."""
 
 def lower_triangle(size: int, first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
     """Column starts, row indices and each pair's slot. A negative index skips its pair."""

@@ -39,6 +39,7 @@ def identify(table, Py_ssize_t first, list stamps):
     cdef const int *target = <int *> address(table.target)
     cdef const uint64_t *digest = <uint64_t *> address(table.digest)
     cdef uint64_t *identity = <uint64_t *> address(table.identity)
+    cdef const uint8_t *gravity = <uint8_t *> address(table.gravity)
     cdef object[::1] kept = table.stamp  # NumPy would first look into each one for a shape
     cdef Py_ssize_t e
     for e in range(first, first + len(stamps)):
@@ -47,7 +48,8 @@ def identify(table, Py_ssize_t first, list stamps):
         if stamp is None:
             identity[e] = digest[e]
         else:  # the hash has the digits that a float would drop from nanoseconds
-            identity[e] = mix(stir(stir(stir(7, source[e]), target[e]), stamp), hash(stamp))
+            identity[e] = mix(
+                stir(stir(stir(7 + gravity[e], source[e]), target[e]), stamp), hash(stamp))
 
 
 def enrol(table, Py_ssize_t first, Py_ssize_t last, int[::1] slots):
@@ -57,6 +59,7 @@ def enrol(table, Py_ssize_t first, Py_ssize_t last, int[::1] slots):
     cdef const uint64_t *identity = <uint64_t *> address(table.identity)
     cdef int64_t *count = <int64_t *> address(table.count)
     cdef int *slot = <int *> address(table.slot)
+    cdef signed char *ruling = <signed char *> address(table.ruling)
     cdef Py_ssize_t e, at, old, mask = slots.shape[0] - 1, dropped = 0, replaced = 0
     with nogil:
         for e in range(first, last):
@@ -74,7 +77,7 @@ def enrol(table, Py_ssize_t first, Py_ssize_t last, int[::1] slots):
                 count[e], dropped = 0, dropped + 1
                 continue
             if old >= 0 and count[old]:
-                count[old] = 0
+                count[old], ruling[e] = 0, ruling[old]
                 dropped += old >= first
                 replaced += old < first
             slots[at], slot[e] = e, at

@@ -1,7 +1,8 @@
 # The residual r = Log(Z^-1 T_i^-1 T_j) and its derivatives for T <- T Exp(step).
 #
-# A position prior has r = (T_j offset - p, 0). With three degrees of freedom, only the x, y and
-# yaw of each vector and matrix are kept.
+# A position-only edge has r = (T_i^-1 T_j offset - p, 0). Gravity's Z is a rotation that takes
+# the measured up to z, and its r = (0, the turn that takes Z R_j^-1 z to z), whatever the heading.
+# With three degrees of freedom, only the x, y and yaw of each vector and matrix are kept.
 
 cdef struct Residual:
     Vec shift, turn
@@ -21,6 +22,9 @@ cdef inline void residual(Edges edges, int e, const Pose *x, Residual *r) nogil:
         r.shift = add(sub(r.relative.t, edges.pose[e].t), rotate(r.relative.q, edges.offset[e]))
         r.turn = vec(0, 0, 0)
         return
+    if edges.gravity[e]:
+        r.shift, r.turn = vec(0, 0, 0), tilt(rotate(edges.pose[e].q, rotate(conj(r.relative.q), axis(2))))
+        return
     error = between(edges.pose[e], r.relative)
     if error.q.w < 0:
         error.q = qscale(-1, error.q)
@@ -37,6 +41,22 @@ cdef inline void residual(Edges edges, int e, const Pose *x, Residual *r) nogil:
         r.slope = (a2 / 4 + cot * cot + cot - 2) / (a2 * a2)
     r.turn = scale(2 * ratio, error.q.v)
     r.shift = unwind(r, error.t)
+
+
+cdef inline Vec tilt(Vec up) nogil:
+    """The shortest rotation vector that takes a unit vector to z."""
+    cdef double sine = sqrt(up.x * up.x + up.y * up.y), angle = atan2(sine, up.z)
+    return scale(angle / sine, vec(up.y, -up.x, 0)) if sine > 0 else vec(angle, 0, 0)
+
+
+cdef inline Vec tilt_pull(Vec turn, Vec torque) nogil:
+    """-J' torque, where J is the derivative of `tilt` as its vector turns, at the value `turn`."""
+    cdef double angle = sqrt(dot(turn, turn))
+    if angle < 1e-12:
+        return vec(torque.x, torque.y, 0)
+    cdef Vec hinge = scale(1 / angle, turn), lean = cross(axis(2), hinge)
+    cdef Vec across = sub(scale(cos(angle) / max(sin(angle), 1e-3 * angle), lean), axis(2))
+    return add(scale(dot(hinge, torque), hinge), scale(angle * dot(lean, torque), across))
 
 
 cdef inline Vec unwind(const Residual *r, Vec a) nogil:
@@ -60,6 +80,8 @@ cdef inline void pull_back(Edges edges, int e, const Residual *r, const double *
     if edges.position_only[e]:
         force = rotate(conj(r.relative.q), force)
         torque = cross(edges.offset[e], force)
+    elif edges.gravity[e]:
+        force, torque = vec(0, 0, 0), rotate(conj(edges.pose[e].q), tilt_pull(r.turn, torque))
     else:
         force, torque = unwind(r, force), add(unwind_change(r, force), unwind(r, torque))
     (<Vec *> on_target)[0], (<Vec *> on_target)[1] = force, torque
@@ -137,7 +159,8 @@ def largest_turn(table, const int[::1] rows, const double[:, ::1] poses):
     with nogil:
         for k in range(rows.shape[0]):
             residual(edges, rows[k], x, &r)
-            largest = max(largest, dot(r.turn, r.turn))
+            if not edges.gravity[rows[k]]:
+                largest = max(largest, dot(r.turn, r.turn))
     return sqrt(largest)
 
 

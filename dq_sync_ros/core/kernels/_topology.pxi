@@ -9,6 +9,7 @@ cdef class Edges:
     cdef const double *information
     cdef const double *gain
     cdef const uint8_t *position_only
+    cdef const uint8_t *gravity
 
     def __cinit__(self, table):
         self.source, self.target = <int *> address(table.source), <int *> address(table.target)
@@ -16,6 +17,7 @@ cdef class Edges:
         self.information = <double *> address(table.information)
         self.gain = <double *> address(table.gain)
         self.position_only = <uint8_t *> address(table.position_only)
+        self.gravity = <uint8_t *> address(table.gravity)
 
 
 cdef void *address(array) except NULL:
@@ -27,31 +29,45 @@ cdef void *address(array) except NULL:
 
 
 cdef inline Pose measured(Edges edges, Py_ssize_t e, const Pose *x) nogil:
-    """An edge's pose. A position prior borrows the rotation that its frame has now."""
+    """An edge's pose. A position-only edge borrows the rotation that its frames have now."""
     cdef Quat q
     if not edges.position_only[e]:
         return edges.pose[e]
-    q = x[edges.target[e]].q
+    q = qmul(conj(x[edges.source[e]].q), x[edges.target[e]].q)
     return pose(sub(edges.pose[e].t, rotate(q, edges.offset[e])), q)
 
 
-def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring):
+def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring, gauge):
     cdef Edges edges = Edges(table)
     joined = np.zeros(rows.shape[0], np.bool_)
     cdef uint8_t[::1] joins = joined
+    cdef uint8_t *oriented = <uint8_t *> address(gauge.oriented)
+    cdef const uint8_t *level = <uint8_t *> address(gauge.level)
     cdef Pose *x = as_poses(poses)
     cdef Py_ssize_t k
-    cdef int stays, moves, frame
+    cdef int e, stays, moves, frame
+    cdef bint tilted = False
     cdef Pose z, was, goal
     with nogil:
         for k in range(rows.shape[0]):
-            stays, moves = edges.source[rows[k]], edges.target[rows[k]]
-            if root[stays] == root[moves]:
+            e = rows[k]
+            stays, moves = edges.source[e], edges.target[e]
+            if edges.gravity[e] or root[stays] == root[moves]:
                 continue
-            joins[k] = True
-            z = measured(edges, rows[k], x)
-            if root[stays] > root[moves]:
-                stays, moves, z = moves, stays, invert(z)
+            if not oriented[stays] and ring[stays] != stays:  # a point has no rotation to go by
+                continue
+            z = measured(edges, e, x)
+            if edges.position_only[e]:
+                if oriented[moves] or ring[moves] != moves or dot(edges.offset[e], edges.offset[e]):
+                    continue
+            elif not oriented[moves] and ring[moves] != moves:
+                continue
+            oriented[stays] = joins[k] = True
+            if not edges.position_only[e]:
+                oriented[moves] = True
+                if root[stays] > root[moves]:
+                    stays, moves, z = moves, stays, invert(z)
+            tilted |= level[root[moves]]
             was, goal, frame = x[moves], compose(x[stays], z), moves
             while True:
                 x[frame], root[frame] = compose(goal, between(was, x[frame])), root[stays]
@@ -59,7 +75,7 @@ def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::
                 if frame == moves:
                     break
             ring[stays], ring[moves] = ring[moves], ring[stays]
-    return joined
+    return joined, tilted
 
 
 def spanning_forest(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring):
@@ -71,7 +87,8 @@ def spanning_forest(table, const int[::1] rows, double[:, ::1] poses, int[::1] r
     with nogil:
         for k in range(2 * rows.shape[0]):  # a linked list of edge ends for each frame
             here = edges.target[rows[k // 2]] if k % 2 else edges.source[rows[k // 2]]
-            earlier[k], latest[here] = latest[here], k
+            if not edges.gravity[rows[k // 2]]:
+                earlier[k], latest[here] = latest[here], k
         for start in range(n):
             if depth[start] >= 0:
                 continue

@@ -17,7 +17,7 @@ BAD = [
     ({"xyz": (1, 2)}, "bad shape"),
     ({"xyz": "one"}, "bad shape"),
     ({"xyz": (1j, 0, 0)}, "bad shape"),
-    ({"xyzw": None}, "bad shape"),
+    ({"xyzw": (0, 0, 1)}, "bad shape"),
     ({"source": "new"}, "self-edge"),
     ({"target": "/a"}, "self-edge"),
     ({"source": ""}, "empty name"),

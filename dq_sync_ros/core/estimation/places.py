@@ -1,0 +1,65 @@
+"""The places that components have in common, by their position-only measurements.
+
+A place is a target's origin, or one `offset` of it. The source's component has it where it was
+measured, and the target's where the target is. However often it was measured, it counts once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.estimation.alignment import Pairs
+from dq_sync_ros.core.graph.measurements import Measurements
+
+_MOST_REPEATS = 10  # beyond which the mean of one place's measurements gets no better
+
+
+def label(measurements: Measurements, rows: Ints) -> Ints:
+    """Each row's place, numbered from zero."""
+    target, offset = measurements.target[rows], measurements.offset[rows]
+    order = np.lexsort((*offset.T, target))
+    keys = np.column_stack([target, offset])[order]
+    place = np.empty(len(rows), int)
+    place[order] = np.cumsum(np.diff(keys, axis=0, prepend=keys[:1]).any(axis=1))
+    return place
+
+
+def ends(measurements: Measurements, rows: Ints, poses: Floats) -> tuple[Floats, Floats]:
+    """Where each row's source has its place, and where its target has."""
+    return (
+        se3.transform(poses[measurements.source[rows]], measurements.pose[rows, :3]),
+        se3.transform(poses[measurements.target[rows]], measurements.offset[rows]),
+    )
+
+
+def shared(
+    measurements: Measurements, rows: Ints, poses: Floats, root: Ints
+) -> Iterator[tuple[int, int, Pairs]]:
+    """Two roots, and the places of the younger's component with their goals in the older's.
+
+    The pairs of components with the most places come first, down to those with two.
+    """
+    frames = np.concatenate([measurements.source[rows], measurements.target[rows]])
+    place = np.tile(label(measurements, rows), 2)
+    keys, key = np.unique(place * len(root) + root[frames], return_inverse=True)
+    weights = np.tile(measurements.weight[rows], 2)
+    totals = np.bincount(key, weights)
+    positions = np.concatenate(ends(measurements, rows, poses))
+    means = np.stack([np.bincount(key, weights * axis) / totals for axis in positions.T], axis=1)
+    variances = np.maximum(np.bincount(key) / _MOST_REPEATS, 1) / totals
+
+    place, owner = np.divmod(keys, len(root))
+    roots, owner = np.unique(owner, return_inverse=True)
+    seen = sparse.csr_matrix((np.ones(len(keys), int), (owner, place)))
+    common = sparse.triu(seen @ seen.T, 1).tocoo()
+    for k in np.lexsort((common.col, common.row, -common.data))[: np.sum(common.data > 1)]:
+        older, younger = (np.flatnonzero(owner == side[k]) for side in (common.row, common.col))
+        _, a, b = np.intersect1d(place[older], place[younger], return_indices=True)
+        a, b = older[a], younger[b]
+        pairs = Pairs(means[b], means[a], 1 / (variances[a] + variances[b]))
+        yield int(roots[common.row[k]]), int(roots[common.col[k]]), pairs
