@@ -34,6 +34,8 @@ class Builder:
     def __init__(self, source: Source) -> None:
         self.source = source
         self.vertices: dict[str, Floats] = {}
+        self.points: dict[str, Floats] = {}
+        self.times: dict[str, float] = {}
         self.ids: dict[str, int] = {}
         self.frames: set[str] = set()  # besides those that something else names
         self._columns: dict[str, list[Any]] = {
@@ -44,11 +46,17 @@ class Builder:
         self._priors: list[Prior] = []
         self._fixed: dict[str, int] = {}
         self._spatial = False
+        self._skipped = 0
         self._notes: dict[str, list[int | None]] = {}
 
     def note(self, what: str, line: int | None) -> None:
         """Count a line toward a warning. `what` has {} in place of "3 lines"."""
         self._notes.setdefault(what, []).append(line)
+
+    def skip(self, what: str, line: int | None) -> None:
+        """`note`, for a measurement that the result will lack."""
+        self.note(what, line)
+        self._skipped += 1
 
     def refuse(self, lines: Lines, faulty: Flags, cause: str) -> None:
         if faulty.any():
@@ -77,12 +85,17 @@ class Builder:
         cause = f"the information has an entry beyond {_MAX_INFORMATION:g}"
         self.refuse(lines, largest > _MAX_INFORMATION, cause)
         for row in np.flatnonzero(largest == 0).tolist():
-            self.note("skipped {} whose information is all zero", lines[row])
+            self.skip("skipped {} whose information is all zero", lines[row])
         return largest > 0
 
-    def add_vertices(self, lines: Lines, frames: Sequence[str], poses: Floats) -> None:
-        for line, frame, pose in zip(lines, frames, self.checked(lines, poses), strict=True):
-            if self.vertices.setdefault(frame, pose) is not pose:
+    def add_vertices(
+        self, lines: Lines, frames: Sequence[str], poses: Floats, oriented: bool = True
+    ) -> None:
+        stated, size = (self.vertices, 7) if oriented else (self.points, 3)
+        for line, frame, pose in zip(
+            lines, frames, self.checked(lines, poses)[:, :size], strict=True
+        ):
+            if stated.setdefault(frame, pose) is not pose:
                 self.note("skipped {} with a vertex that was already given", line)
 
     def add_edges(
@@ -106,7 +119,10 @@ class Builder:
         for row in np.flatnonzero(usable).tolist():
             if sources[row] == targets[row]:
                 usable[row] = False
-                self.note("skipped {} with an edge from a frame to itself", lines[row])
+                self.skip("skipped {} with an edge from a frame to itself", lines[row])
+            elif sources[row] in self.points:
+                usable[row] = False
+                self.skip("skipped {} with an edge from a point, which has no axes", lines[row])
         rows, blank = np.flatnonzero(usable).tolist(), [None] * len(poses)
         given: tuple[Sequence[Any], ...] = (
             lines,
@@ -142,13 +158,15 @@ class Builder:
             [column[row] for row in order.tolist()] for column in self._columns.values()
         )
         poses, path = np.concatenate(self._poses)[order], str(self.source.path)
+        information = np.concatenate(self._information)[order]
+        position_only = _strip_rotations(sources, targets, poses, information)
         named = self.frames.union(sources, targets, self.vertices, (p.frame for p in self._priors))
         return PoseGraph(
             sources=sources,
             targets=targets,
             xyz=poses[:, :3],
             xyzw=poses[:, 3:],
-            information=np.concatenate(self._information)[order],
+            information=information,
             stamps=stamps,
             trusted=trusted,
             origins=[(path, line) for line in lines],
@@ -157,19 +175,26 @@ class Builder:
             vertices=self.vertices,
             fixed=fixed,
             ids=self.ids,
+            times=self.times,
             planar=not self._spatial,
             warnings=[self._warning(what, lines) for what, lines in self._notes.items()],
+            position_only=position_only,
+            points=self.points,
+            skipped=self._skipped,
         )
 
     def _hold_fixed(self) -> list[str]:
         stiffness = self._stiffness()
         for frame, line in self._fixed.items():
-            if (pose := self.vertices.get(frame)) is None:
+            if (xyz := self.points.get(frame)) is not None:
+                prior = Prior(frame, xyz, None, stiffness[:3, :3], trusted=True)
+                self.add_prior(line, prior, planar=not xyz[2])
+            elif (pose := self.vertices.get(frame)) is None:
                 self.note("skipped {} with FIX of an id that has no vertex", line)
             else:
                 prior = Prior(frame, pose[:3], pose[3:], stiffness, trusted=True)
                 self.add_prior(line, prior, planar=not pose[2:5].any())
-        return [frame for frame in self._fixed if frame in self.vertices]
+        return [frame for frame in self._fixed if frame in self.vertices or frame in self.points]
 
     def _stiffness(self) -> Floats:
         stated = self._information + [prior.information for prior in self._priors]
@@ -181,3 +206,18 @@ class Builder:
         count = f"1 {one}" if len(lines) == 1 else f"{len(lines):,} {many}"
         where = f" ({'line' if len(lines) == 1 else 'from line'} {lines[0]})" if lines[0] else ""
         return f"{self.source.path}: {what.replace('{}', count, 1)}{where}"
+
+
+def _strip_rotations(
+    sources: Sequence[str], targets: Sequence[str], poses: Floats, information: Floats
+) -> Flags:
+    """Make a position of each edge whose rotation has no weight, in place, and say which they are.
+
+    A step of odometry keeps its rotation, as nothing else may turn its keyframe.
+    """
+    bare = information.any(axis=(1, 2)) & ~information[:, 3:].any(axis=(1, 2))
+    for row in np.flatnonzero(bare).tolist():
+        bare[row] = not names.is_step(sources[row], targets[row])
+    information[bare, :3, :3] = notation.on_outer_axes(information[bare], poses[bare])
+    poses[bare, 3:] = se3.IDENTITY[3:]
+    return bare

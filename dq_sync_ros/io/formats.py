@@ -28,6 +28,7 @@ from dq_sync_ros.io.graph import PoseGraph, Poses
 from dq_sync_ros.io.joining import join
 from dq_sync_ros.io.output import PathLike
 from dq_sync_ros.io.source import Source, opened, shown
+from dq_sync_ros.io.tagged import pyfg
 
 _LOG = logging.getLogger(__name__)
 
@@ -48,7 +49,7 @@ class PoseFormat(Format, Protocol):
 
 # The first to recognise a file reads it. Binary formats go first: they look at `source.head`
 # alone, so that the file is neither loaded nor held to the limit on size.
-_GRAPH_FORMATS: tuple[GraphFormat, ...] = (database, tagged, open3d, dpgo, redwood)
+_GRAPH_FORMATS: tuple[GraphFormat, ...] = (database, pyfg, tagged, open3d, dpgo, redwood)
 _POSE_FORMATS: tuple[PoseFormat, ...] = (stanford, trajectory)
 _ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
@@ -84,11 +85,11 @@ def read_poses(path: PathLike) -> Poses:
     """Read a trajectory, or the poses that a graph file states."""
     with opened(path) as source:
         if graph_format := _graph_format(source):
-            vertices = graph_format.read(source, Options()).vertices
-            if not vertices:
+            graph = graph_format.read(source, Options())
+            if not (vertices := graph.vertices):
                 raise source.error("the file states no poses; `dq_sync solve` makes them of edges")
             poses = np.array(list(vertices.values()))
-            return Poses(list(vertices), poses[:, :3], poses[:, 3:])
+            return Poses(list(vertices), poses[:, :3], poses[:, 3:], points=graph.points)
         for pose_format in _POSE_FORMATS:
             if pose_format.recognises(source):
                 return pose_format.read(source)

@@ -5,8 +5,10 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from itertools import groupby
 
+import numpy as np
+
 from dq_sync_ros import Synchronizer
-from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.core.arrays import Flags, Floats
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io.source import place
 
@@ -22,6 +24,7 @@ class Poses:
     xyz: Floats
     xyzw: Floats | None
     of_scans: bool = False  # whether the frames are named after the files of scans
+    points: dict[str, Floats] = field(default_factory=dict)  # the positions of landmarks
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,15 +61,24 @@ class PoseGraph:
     times: dict[str, float] = field(default_factory=dict)  # seconds, where the files know them
     planar: bool = False  # whether every measurement is a 2D one
     warnings: list[str] = field(default_factory=list)
+    # (m,) which edges are a position alone, with its information on the source's axes
+    position_only: Flags = field(default_factory=lambda: np.zeros(0, bool))
+    points: dict[str, Floats] = field(default_factory=dict)  # x y z, as stated
+    skipped: int = 0  # measurements that could not be used
+
+    def __post_init__(self) -> None:
+        if not len(self.position_only):
+            self.position_only = np.zeros(len(self.sources), bool)
 
     def add_to(self, sync: Synchronizer) -> None:
         """Add the frames, edges and priors to a Synchronizer."""
         for frame in self.frames:
             sync.add_frame(frame)
         start = 0
-        for trusted, run in groupby(self.trusted):  # one call cannot mix None with true and false
+        # One call takes one kind of edge, and cannot mix None with true and false.
+        for kind, run in groupby(zip(self.trusted, self.position_only.tolist(), strict=True)):
             rows = slice(start, start + len(list(run)))
-            self._add_edges(sync, rows, trusted)
+            self._add_edges(sync, rows, *kind)
             start = rows.stop
         for prior in self.priors:
             try:
@@ -82,14 +94,14 @@ class PoseGraph:
             except InputError as error:
                 raise FileError(f"{place(*prior.origin)}: {error}") from None
 
-    def _add_edges(self, sync: Synchronizer, rows: slice, trusted: bool | None) -> None:
-        information = self.information[rows]
+    def _add_edges(self, sync: Synchronizer, rows: slice, trusted: bool | None, bare: bool) -> None:
+        information = self.information[rows, :3, :3] if bare else self.information[rows]
         try:
             sync.add_edges(
                 self.sources[rows],
                 self.targets[rows],
                 self.xyz[rows],
-                self.xyzw[rows],
+                None if bare else self.xyzw[rows],
                 information if information.any() else None,
                 self.stamps[rows],
                 trusted=trusted,

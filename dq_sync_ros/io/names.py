@@ -20,6 +20,12 @@ def name_of(key: int) -> str:
     return f"{letter}{label}/{key % 2 ** (48 if label else 56)}"
 
 
+def landmark_of(key: int) -> str:
+    """A plain frame's name for a landmark's id: `l7` for 7, and for GTSAM's Symbol('l', 7)."""
+    robot, _, number = name_of(key).rpartition("/")
+    return f"{robot or 'l'}{number}"
+
+
 def keyframe(name: str) -> tuple[str, int] | None:
     """The robot and the number, or None for a plain frame."""
     match = _KEYFRAME.fullmatch(name)

@@ -48,6 +48,24 @@ def widen(matrices: Floats, axes: ArrayLike) -> Floats:
     return wide
 
 
+def on_outer_axes(information: Floats, poses: Floats) -> Floats:
+    """The (m, 3, 3) information of the poses' positions, on the axes that they are given in."""
+    axes = se3.rotation_matrix(poses[:, 3:])
+    return axes @ information[:, :3, :3] @ axes.transpose(0, 2, 1)
+
+
+def from_positions(positions: Floats) -> Floats:
+    poses = np.tile(se3.IDENTITY, (len(positions), 1))
+    poses[:, : positions.shape[1]] = positions
+    return poses
+
+
+def from_euler(values: Floats) -> Floats:
+    """From x y z roll pitch yaw, where R = Rz Ry Rx."""
+    turns = Rotation.from_euler("xyz", values[:, 3:].copy())
+    return np.hstack([values[:, :3], turns.as_quat()])
+
+
 def from_planar(x_y_theta: Floats) -> Floats:
     poses = np.zeros((len(x_y_theta), 7))
     poses[:, :2] = x_y_theta[:, :2]

@@ -1,14 +1,32 @@
-"""Odometry between plain ids, which name no robot: what several files reveal about it."""
+"""Odometry between plain ids, which name no robot: what the files reveal about it."""
 
 from __future__ import annotations
 
 from collections import Counter
-from itertools import combinations
+from itertools import combinations, pairwise
 
 from dq_sync_ros.io.graph import PoseGraph
 from dq_sync_ros.io.names import is_step
 
 _Steps = dict[int, list[int]]  # the rows of the edges between consecutive ids, by the lower id
+
+
+def span_gaps(graph: PoseGraph, closures_marked: bool) -> None:
+    """Trust the edge from a pose to the next one, where the ids between them are landmarks'.
+
+    If a file marks its closures, any gap will do: RTAB-Map leaves out the nodes that it merged.
+    """
+    poses = sorted(key for name, key in graph.ids.items() if name == str(key))
+    landmarks = {key for name, key in graph.ids.items() if name != str(key)}
+    steps = {
+        ends
+        for a, b in pairwise(poses)
+        if b - a > 1 and (closures_marked or all(k in landmarks for k in range(a + 1, b)))
+        for ends in ((str(a), str(b)), (str(b), str(a)))
+    }
+    for row, ends in enumerate(zip(graph.sources, graph.targets, strict=True)):
+        if ends in steps and graph.trusted[row] is None:
+            graph.trusted[row] = True
 
 
 def review(graph: PoseGraph) -> None:

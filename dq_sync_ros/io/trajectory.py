@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dq_sync_ros import Snapshot
-from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Ints
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.io import names, notation
@@ -40,8 +39,7 @@ def read(source: Source) -> Poses:
         matrices = np.hstack([values, np.tile([0, 0, 0, 1], (len(rows), 1))]).reshape(-1, 4, 4)
         poses, frames = builder.rigid(lines, matrices), list(map(str, range(len(rows))))
     else:
-        poses = np.tile(se3.IDENTITY, (len(rows), 1))
-        poses[:, : width - 1] = values[:, 1:]
+        poses = values[:, 1:] if width == _TUM else notation.from_positions(values[:, 1:])
         stamps = zip(rows, values[:, 0].tolist(), strict=True)
         frames = [_name(fields[0], stamp) for (_, fields), stamp in stamps]
     poses, seen = builder.checked(lines, poses), dict[str, int]()

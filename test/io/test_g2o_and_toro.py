@@ -46,7 +46,9 @@ def test_each_2d_format_has_its_own_order_of_information(read, line):
     assert not graph.information[0, 2:5].any()
 
 
-@pytest.mark.parametrize("line", ["EDGE2 0 1 1 0 0 4 0 0 5 0 6", "EDGE_SE2 0 1 1 0 0 4 0 5 6 0 0"])
+@pytest.mark.parametrize(
+    "line", ["VERTEX2 0 0 0 0\nEDGE2 0 1 1 0 0 4 0 0 5 0 6", "EDGE_SE2 0 1 1 0 0 4 0 5 6 0 0"]
+)
 def test_the_other_formats_order_is_noticed(read, line):
     graph = read(line)
     assert_array_equal(graph.information[0], np.diag([4, 5, 0, 0, 0, 6]))
@@ -134,7 +136,7 @@ def test_position_priors_are_on_the_maps_axes(read, line, xyz, diagonal):
 @pytest.mark.parametrize(
     ("extra", "warning"),
     [
-        ("VERTEX_XY 5 1 1\nVERTEX_XY 6 1 1", "2 lines with the unsupported tag VERTEX_XY"),
+        ("VERTEX_CAM 5 1\nVERTEX_CAM 6 1", "2 lines with the unsupported tag VERTEX_CAM"),
         ("EDGE_SE2 1 1 0 0 0", "1 line with an edge from a frame to itself (line 2)"),
         ("EDGE_SE3:QUAT 1 2 0 0 0 0 0 0 1" + " 0" * 21, "1 line whose information is all zero"),
         ("FIX 1", "1 line with FIX of an id that has no vertex"),

@@ -1,117 +1,117 @@
-"""The lines of a g2o file that bear on poses."""
+"""The lines of a g2o file, with those that Vertigo, RTAB-Map and hdl_graph_slam have added."""
 
 from __future__ import annotations
 
-from functools import partial
+from collections.abc import Mapping
 
 import numpy as np
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import notation
-from dq_sync_ros.io.graph import Prior
-from dq_sync_ros.io.tagged import tables
-from dq_sync_ros.io.tagged.tables import Context, Record, Table
+from dq_sync_ros.io import names, notation
+from dq_sync_ros.io.tagged import measurements
+from dq_sync_ros.io.tagged.measurements import priors, vertices
+from dq_sync_ros.io.tagged.noise import information
+from dq_sync_ros.io.tagged.tables import QUATERNION, SE2, XY, XYZ, Record, Shape, Table
+
+_NEIGHBOUR_LINKS, _LANDMARK_LINK = (0, 6), 8  # RTAB-Map's types
+_WEIGHTED_SE2 = Shape(4, SE2.axes, lambda values: notation.from_planar(values[:, 1:]))
 
 
-def _offsets(table: Table, context: Context) -> None:
-    poses = context.builder.checked(table.lines, table.values)
-    context.offsets.update(zip(table.ids(0), poses, strict=True))
+def _offsets(table: Table) -> None:
+    table.context.offsets.update(zip(table.ids(0), table.poses, strict=True))
 
 
-def _sensors(table: Table, column: int, context: Context) -> Floats:
+def _sensors(table: Table, column: int) -> Floats:
     """The (m, 7) offsets that a column of parameter ids stands for."""
+    offsets = table.context.offsets
     for line, key in zip(table.lines, table.ids(column), strict=True):
-        if key not in context.offsets:
-            raise context.builder.source.error(f"there is no PARAMS_SE3OFFSET {key}", line)
-    return np.array([context.offsets[key] for key in table.ids(column)])
+        if key not in offsets:
+            raise table.builder.source.error(f"there is no PARAMS_SE3OFFSET {key}", line)
+    return np.array([offsets[key] for key in table.ids(column)])
 
 
-def _at_frame(information: Floats, sensors: Floats) -> Floats:
-    """Information about a sensor's pose, as information about the frame that carries it."""
-    carry = se3.adjoint(se3.invert(sensors))
-    return carry.transpose(0, 2, 1) @ information @ carry
+def name_markers(tables: Mapping[str, Table]) -> None:
+    """RTAB-Map gives its markers the ids after the poses', and their edges a tag or type."""
+    if "EDGE_SE3" in tables and "EDGE_SE3:QUAT" in tables:
+        markers = tables["EDGE_SE3"]
+        markers.link_types = dict.fromkeys(range(len(markers.lines)), _LANDMARK_LINK)
+    for table in tables.values():
+        if table.record.ids == "pp" and table.link_types:
+            highest = list(map(max, table.ids(0), table.ids(1)))
+            for key in {highest[r] for r, t in table.link_types.items() if t == _LANDMARK_LINK}:
+                table.context.names.setdefault(key, names.landmark_of(key))
 
 
-def _vertices(table: Table, context: Context) -> None:
-    context.builder.add_vertices(table.lines, table.frames(0, context), table.values)
-
-
-def _edges(table: Table, context: Context) -> None:
-    ends = table.frames(0, context), table.frames(1, context)
-    context.builder.add_edges(table.lines, *ends, table.values, table.information * context.scale)
-
-
-def _sensor_edges(table: Table, context: Context) -> None:
-    first, second = _sensors(table, 2, context), _sensors(table, 3, context)
-    measured = context.builder.checked(table.lines, table.values)
-    context.builder.add_edges(
-        table.lines,
-        table.frames(0, context),
-        table.frames(1, context),
-        se3.compose(se3.compose(first, measured), se3.invert(second)),
-        _at_frame(table.information * context.scale, second),
+def _edges(table: Table) -> None:
+    ends, poses = (table.frames(0), table.frames(1)), table.poses.copy()
+    trusted: list[bool | None] = [None] * len(poses)
+    for row, kind in table.link_types.items():
+        source, target = ends[0][row], ends[1][row]
+        if kind == _LANDMARK_LINK and not names.keyframe(source):
+            # RTAB-Map inverts such a link's pose, and leaves its information as it was.
+            ends[0][row], ends[1][row], poses[row] = target, source, se3.invert(poses[row])
+        elif (kind in _NEIGHBOUR_LINKS) != names.is_step(source, target):
+            trusted[row] = kind in _NEIGHBOUR_LINKS
+    table.builder.add_edges(
+        table.lines, *ends, poses, table.information, trusted=trusted, planar=table.shape.planar
     )
 
 
-def _priors(table: Table, context: Context) -> None:
-    builder, frames = context.builder, table.frames(0, context)
-    sensors, measured = _sensors(table, 1, context), builder.checked(table.lines, table.values)
-    information = table.information * context.scale
-    rows = np.flatnonzero(builder.informative(table.lines, information))
-    poses, carried = se3.compose(measured, se3.invert(sensors)), _at_frame(information, sensors)
-    axes = se3.rotation_matrix(measured[:, 3:])
-    in_map = axes @ information[:, :3, :3] @ axes.transpose(0, 2, 1)
-    for row in rows:
-        if information[row, 3:].any():
-            prior = Prior(frames[row], poses[row, :3], poses[row, 3:], carried[row])
-        else:  # the usual way to give g2o a GPS fix
-            prior = Prior(frames[row], measured[row, :3], None, in_map[row], sensors[row, :3])
-        builder.add_prior(table.lines[row], prior)
+def _closures(table: Table) -> None:
+    measurements.edges(table, trusted=[False] * len(table.lines))
 
 
-def _planar_priors(table: Table, context: Context) -> None:
-    builder, frames = context.builder, table.frames(0, context)
-    poses = builder.checked(table.lines, notation.from_planar(table.values))
-    information = notation.widen(table.information, notation.PLANE)
-    for row in np.flatnonzero(builder.informative(table.lines, information)):
-        prior = Prior(frames[row], poses[row, :3], poses[row, 3:], information[row])
-        builder.add_prior(table.lines[row], prior, planar=True)
+def _sensor_edges(table: Table) -> None:
+    first, second = _sensors(table, 2), _sensors(table, 3)
+    poses = se3.compose(se3.compose(first, table.poses), se3.invert(second))
+    measurements.edges(table, poses, measurements.at_frame(table.information, second))
 
 
-def _position_priors(table: Table, context: Context) -> None:
-    builder, frames, size = context.builder, table.frames(0, context), table.record.size
-    poses = np.tile(se3.IDENTITY, (len(frames), 1))
-    poses[:, :size] = table.values
-    xyz = builder.checked(table.lines, poses)[:, :3]
-    information = notation.widen(table.information, range(size))[:, :3, :3]
-    for row in np.flatnonzero(builder.informative(table.lines, information)):
-        prior = Prior(frames[row], xyz[row], None, information[row])
-        builder.add_prior(table.lines[row], prior, planar=size == 2)
+def _sensor_sightings(table: Table) -> None:
+    measurements.edges(table, se3.compose(_sensors(table, 2), table.poses))
 
 
-def _fixed(table: Table, context: Context) -> None:
-    for line, frame in zip(table.lines, table.frames(0, context), strict=True):
-        context.builder.fix(line, frame)
+def _sensor_priors(table: Table) -> None:
+    priors(table, _sensors(table, 1))
 
 
-_planar_edges = partial(tables.planar_edges, order=tables.G2O_ORDER, other=tables.TORO_ORDER)
+def _fixed(table: Table) -> None:
+    for line, frame in zip(table.lines, table.frames(0), strict=True):
+        table.builder.fix(line, frame)
+
 
 # Tables are used in this order, so the offsets come first.
 RECORDS = {
-    "PARAMS_SE3OFFSET": Record(_offsets, ids=1, values=7),
-    "VERTEX_SE2": Record(tables.planar_vertices, ids=1, values=3),
-    "VERTEX_SE3:QUAT": Record(_vertices, ids=1, values=7),
-    "EDGE_SE2": Record(_planar_edges, ids=2, values=3, size=3),
-    "EDGE_SE3:QUAT": Record(_edges, ids=2, values=7, size=6),
-    "EDGE_SE3_OFFSET": Record(_sensor_edges, ids=4, values=7, size=6),
-    "EDGE_PRIOR_SE2": Record(_planar_priors, ids=1, values=3, size=3),
-    "EDGE_PRIOR_SE2_XY": Record(_position_priors, ids=1, values=2, size=2),
-    "EDGE_SE3_PRIOR": Record(_priors, ids=2, values=7, size=6),
+    "PARAMS_SE3OFFSET": Record(_offsets, "-", QUATERNION),
+    "VERTEX_SE2": Record(vertices, "p", SE2),
+    "VERTEX_SE3:QUAT": Record(vertices, "p", QUATERNION),
+    "VERTEX_XY": Record(vertices, "l", XY),
+    "VERTEX_TRACKXYZ": Record(vertices, "l", XYZ),
+    "EDGE_SE2": Record(_edges, "pp", SE2, information),
+    "EDGE_SE3:QUAT": Record(_edges, "pp", QUATERNION, information),
+    "EDGE_SE3_OFFSET": Record(_sensor_edges, "pp--", QUATERNION, information),
+    "EDGE_SE2_XY": Record(measurements.edges, "ee", XY, information),
+    "EDGE_SE3_TRACKXYZ": Record(_sensor_sightings, "ee-", XYZ, information),
+    "EDGE_PRIOR_SE2": Record(priors, "p", SE2, information),
+    "EDGE_SE3_PRIOR": Record(_sensor_priors, "p-", QUATERNION, information),
+    "EDGE_PRIOR_SE2_XY": Record(priors, "e", XY, information),
+    "EDGE_PRIOR_XY": Record(priors, "e", XY, information),
+    "EDGE_POINTXYZ_PRIOR": Record(priors, "e", XYZ, information),
     # It names an offset too, which g2o leaves out of the error.
-    "EDGE_SE3_XYZ_PRIOR": Record(_position_priors, ids=2, values=3, size=3),
-    # hdl_graph_slam's own.
-    "EDGE_SE3_PRIORXY": Record(_position_priors, ids=1, values=2, size=2),
-    "EDGE_SE3_PRIORXYZ": Record(_position_priors, ids=1, values=3, size=3),
-    "FIX": Record(_fixed, ids=1, values=0),
+    "EDGE_SE3_XYZ_PRIOR": Record(priors, "e-", XYZ, information),
+    "FIX": Record(_fixed, "e"),
+    # hdl_graph_slam's.
+    "EDGE_SE3_PRIORXY": Record(priors, "e", XY, information),
+    "EDGE_SE3_PRIORXYZ": Record(priors, "e", XYZ, information),
+    # Vertigo's: a closure names its switch, or the weight of its being false.
+    "EDGE_SE2_SWITCHABLE": Record(_closures, "pp-", SE2, information),
+    "EDGE_SE3_SWITCHABLE": Record(_closures, "pp-", QUATERNION, information),
+    "EDGE_SE2_MAXMIX": Record(_closures, "pp", _WEIGHTED_SE2, information),
+    # RTAB-Map's, for a marker.
+    "EDGE_SE3": Record(_edges, "pp", QUATERNION, information),
+    # iSAM's landmarks, in the copies of its data sets that have g2o's edges.
+    "LANDMARK2": Record(measurements.edges, "pl", XY, information),
 }
+SWITCHABLE = {tag for tag, record in RECORDS.items() if record.use is _closures}
+IGNORED = {"VERTEX_SWITCH", "EDGE_SWITCH_PRIOR", "PARAMS_SE2OFFSET"}  # they measure nothing

@@ -1,17 +1,57 @@
-"""Lines of the kind `TAG id... number...`, as g2o and TORO have them, gathered into tables."""
+"""Lines of the kind `TAG id... number...`, gathered into one table a tag."""
 
 from __future__ import annotations
 
 from array import array
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.io import names, notation
 from dq_sync_ros.io.builder import Builder
-from dq_sync_ros.io.source import Source
+
+
+class Shape(NamedTuple):
+    """How a line states a pose or a position."""
+
+    values: int
+    axes: tuple[int, ...]  # those that it measures, of x y z rx ry rz
+    poses: Callable[[Floats], Floats]
+
+    @property
+    def planar(self) -> bool:
+        return 2 not in self.axes
+
+    @property
+    def oriented(self) -> bool:
+        return 5 in self.axes
+
+
+NOTHING = Shape(0, (), np.asarray)
+XY = Shape(2, (0, 1), notation.from_positions)
+XYZ = Shape(3, (0, 1, 2), notation.from_positions)
+SE2 = Shape(3, (0, 1, 5), notation.from_planar)
+EULER = Shape(6, tuple(range(6)), notation.from_euler)
+QUATERNION = Shape(7, tuple(range(6)), np.asarray)
+
+
+@dataclass(frozen=True)
+class Record:
+    """One kind of line: ids, values, and perhaps the upper triangle of a matrix of noise.
+
+    `ids` has a letter for each id: p for a pose, l for a landmark, which is counted apart from the
+    poses, e for either of them, and - for something that is no frame.
+    """
+
+    use: Callable[[Table], None]
+    ids: str
+    shape: Shape = NOTHING
+    noise: Callable[[Table], Floats] | None = None  # gives the information over the shape's axes
+    identity: tuple[float, ...] = ()  # the entries that mean identity, if not in the usual order
 
 
 @dataclass
@@ -20,103 +60,81 @@ class Context:
 
     builder: Builder
     scale: Floats  # turns a 3D g2o information matrix into radians
-    names: dict[int, str]  # by id
+    names: dict[int, str]  # of the ids that are not named in the usual way
+    poses: set[int] = field(default_factory=set)
+    points: set[int] = field(default_factory=set)
     offsets: dict[int, Floats] = field(default_factory=dict)  # sensors' poses in their frames
 
-    def name(self, key: int) -> str:
-        name = self.names.get(key)
-        if name is None:
-            name = self.names[key] = names.name_of(key)
+    def name(self, key: int, landmark: bool) -> str:
+        name = self.names.get(key) or (names.landmark_of if landmark else names.name_of)(key)
         self.builder.ids[name] = key
         return name
-
-
-@dataclass(frozen=True)
-class Record:
-    """One kind of line: ids, values, and perhaps the upper triangle of an information matrix."""
-
-    use: Callable[[Table, Context], None]
-    ids: int
-    values: int
-    size: int = 0  # of the information matrix
-    identity: tuple[float, ...] = ()  # the entries that mean identity, if not in the usual order
 
 
 class Table:
     """All the lines of a file that have one tag."""
 
-    def __init__(self, tag: str, record: Record) -> None:
-        self.tag, self.record = tag, record
+    def __init__(self, tag: str, record: Record, context: Context) -> None:
+        self.tag, self.record, self.shape = tag, record, record.shape
+        self.context, self.builder = context, context.builder
         self.lines: list[int] = []
-        self.uninformed: list[int] = []  # the lines that leave their information out
+        self.uninformed: list[int] = []  # the lines that leave their noise out
+        self.link_types: dict[int, int] = {}  # by row: the digit that RTAB-Map ends a line with
         self._ids: list[int] = []
         self._numbers = array("d")
-        self._identity = record.identity or np.eye(record.size)[np.triu_indices(record.size)]
-        self._width = record.values + len(self._identity)
+        size = len(self.shape.axes) if record.noise else 0
+        self._identity = record.identity or np.eye(size)[np.triu_indices(size)]
+        self.width = self.shape.values + len(self._identity)
 
-    def append(self, source: Source, line: int, fields: list[str]) -> None:
-        ids, values = self.record.ids, self.record.values
-        if len(fields) not in (ids + values, ids + self._width):
-            wanted = f"{ids + self._width} values"
-            if self.record.size:
+    def append(self, line: int, fields: list[str]) -> None:
+        source, ids, values = self.builder.source, len(self.record.ids), self.shape.values
+        if len(fields) == ids + self.width + 1 and self.record.noise and _is_digit(fields[-1]):
+            self.link_types[len(self.lines)] = int(fields.pop())
+        if len(fields) not in (ids + values, ids + self.width):
+            wanted = f"{ids + self.width} values"
+            if self.record.noise:
                 wanted += f", or {ids + values} without information"
             raise source.error(f"{self.tag} takes {wanted}, but the line has {len(fields)}", line)
         self.lines.append(line)
         self._ids.extend([source.whole_number(key, line) for key in fields[:ids]])
         self._numbers.extend(source.numbers(fields[ids:], line))
-        if len(fields) < ids + self._width:
+        if len(fields) < ids + self.width:
             self._numbers.extend(self._identity)
             self.uninformed.append(line)
 
     def ids(self, column: int) -> list[int]:
-        return self._ids[column :: self.record.ids]
+        return self._ids[column :: len(self.record.ids)]
 
-    def frames(self, column: int, context: Context) -> list[str]:
-        return list(map(context.name, self.ids(column)))
+    def frames(self, column: int) -> list[str]:
+        context, role, keys = self.context, self.record.ids[column], self.ids(column)
+        landmarks = set(keys) if role == "l" else set()
+        if role == "e":  # an id may be both: a sighting means the point, and a prior the pose
+            landmarks = context.points if column else context.points - context.poses
+        found = {key: context.name(key, key in landmarks) for key in dict.fromkeys(keys)}
+        return [found[key] for key in keys]
 
     @property
     def values(self) -> Floats:
-        return self._array()[:, : self.record.values]
+        return self._array()[:, : self.shape.values]
 
     @property
     def entries(self) -> Floats:
-        """The information's entries, as they stand in the lines."""
-        return self._array()[:, self.record.values :]
+        """The entries of the noise, as they stand in the lines."""
+        return self._array()[:, self.shape.values :]
 
-    @property
+    @cached_property
+    def poses(self) -> Floats:
+        return self.builder.checked(self.lines, self.shape.poses(self.values))
+
+    @cached_property
     def information(self) -> Floats:
-        return notation.from_upper(self.entries, self.record.size)
+        """(m, 6, 6), in radians."""
+        assert self.record.noise
+        return notation.widen(self.record.noise(self), self.shape.axes)
 
     def _array(self) -> Floats:
-        return np.frombuffer(self._numbers).reshape(len(self.lines), self._width)
+        return np.frombuffer(self._numbers).reshape(len(self.lines), self.width)
 
 
-def planar_vertices(table: Table, context: Context) -> None:
-    poses = notation.from_planar(table.values)
-    context.builder.add_vertices(table.lines, table.frames(0, context), poses)
-
-
-def planar_edges(table: Table, context: Context, order: list[int], other: list[int]) -> None:
-    """2D edges, whose entries taken in `order` are the upper triangle.
-
-    Files that were converted by renaming the tags have the `other` format's order. That shows
-    when every matrix has a zero on its diagonal one way, and none has the other way.
-    """
-    stated, swapped = (notation.from_upper(table.entries[:, o], 3) for o in (order, other))
-    weighs = [(np.diagonal(m, axis1=1, axis2=2) > 0).all(axis=1) for m in (stated, swapped)]
-    if weighs[1].all() and not weighs[0].any():
-        stated = swapped
-        for line in table.lines:
-            context.builder.note(f"read {{}} of {table.tag} with its information reordered", line)
-    context.builder.add_edges(
-        table.lines,
-        table.frames(0, context),
-        table.frames(1, context),
-        notation.from_planar(table.values),
-        notation.widen(stated, notation.PLANE),
-        planar=True,
-    )
-
-
-G2O_ORDER = [0, 1, 2, 3, 4, 5]  # xx xy xt yy yt tt
-TORO_ORDER = [0, 1, 4, 2, 5, 3]  # xx xy yy tt xt yt
+def _is_digit(field: str) -> bool:
+    return len(field) == 1 and field in "0123456789"

@@ -1,47 +1,47 @@
-"""The lines of a TORO file."""
+"""The lines of a TORO file, and the sightings that GTSAM adds to them."""
 
 from __future__ import annotations
 
-from functools import partial
-
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io.tagged import tables
-from dq_sync_ros.io.tagged.tables import Context, Record, Table
+from dq_sync_ros.io import notation
+from dq_sync_ros.io.tagged import noise
+from dq_sync_ros.io.tagged.measurements import edges, vertices
+from dq_sync_ros.io.tagged.tables import EULER, SE2, XY, Record, Shape, Table
 
 
-def _poses(table: Table) -> Floats:
-    """From x y z roll pitch yaw, where R = Rz Ry Rx."""
-    turns = Rotation.from_euler("xyz", table.values[:, 3:].copy())
-    return np.hstack([table.values[:, :3], turns.as_quat()])
+def _equivalences(table: Table) -> None:
+    table.builder.join(table.lines, table.frames(0), table.frames(1))
 
 
-def _vertices(table: Table, context: Context) -> None:
-    context.builder.add_vertices(table.lines, table.frames(0, context), _poses(table))
+def _from_polar(values: Floats) -> Floats:
+    """The point at a bearing and a range, on axes along and across the line of sight."""
+    bearing, distance = values[:, 0], values[:, 1]
+    position = distance * np.cos(bearing), distance * np.sin(bearing)
+    return notation.from_planar(np.column_stack([*position, bearing]))
 
 
-def _edges(table: Table, context: Context) -> None:
-    ends = table.frames(0, context), table.frames(1, context)
-    context.builder.add_edges(table.lines, *ends, _poses(table), table.information)
+def _bearings_and_ranges(table: Table) -> None:
+    poses, (_, distance, of_bearing, of_range) = table.poses, table.values.clip(-1e30, 1e30).T
+    cause = "the standard deviations must be positive"
+    table.builder.refuse(table.lines, np.minimum(of_bearing, of_range) < 1e-30, cause)
+    # No point is known to be nearer than the noise of its range.
+    sigmas = np.column_stack([of_range, of_bearing * np.maximum(np.abs(distance), of_range)])
+    edges(table, poses, notation.widen(sigmas[:, :, None] ** -2 * np.eye(2), XY.axes))
 
 
-def _equivalences(table: Table, context: Context) -> None:
-    context.builder.join(table.lines, table.frames(0, context), table.frames(1, context))
-
-
-_planar_edges = partial(tables.planar_edges, order=tables.TORO_ORDER, other=tables.G2O_ORDER)
-_VERTEX2 = Record(tables.planar_vertices, ids=1, values=3)
-_EDGE2 = Record(_planar_edges, ids=2, values=3, size=3, identity=(1, 0, 1, 1, 0, 0))
+_VERTEX2 = Record(vertices, "p", SE2)
+_EDGE2 = Record(edges, "pp", SE2, noise.toro_information, identity=(1, 0, 1, 1, 0, 0))
 
 # Tables are used in this order, and EQUIV must know the edges to be stiffer than they are.
 RECORDS = {
     "VERTEX": _VERTEX2,
     "VERTEX2": _VERTEX2,
-    "VERTEX3": Record(_vertices, ids=1, values=6),
+    "VERTEX3": Record(vertices, "p", EULER),
     "EDGE": _EDGE2,
     "EDGE2": _EDGE2,
-    "EDGE3": Record(_edges, ids=2, values=6, size=6),
-    "EQUIV": Record(_equivalences, ids=2, values=0),
+    "EDGE3": Record(edges, "pp", EULER, noise.information),
+    "BR": Record(_bearings_and_ranges, "pl", Shape(4, XY.axes, _from_polar)),
+    "EQUIV": Record(_equivalences, "pp"),
 }
