@@ -11,11 +11,25 @@ import yaml
 _WILDCARDS = {"*": r"/\w+", "**": r"(/\w+)*"}
 
 
+class _Loader(yaml.SafeLoader):
+    """Takes 1e-3 for a number, as ROS does, though YAML 1.1 wants a point in it."""
+
+
+_Loader.add_implicit_resolver(
+    "tag:yaml.org,2002:float", re.compile(r"[-+]?(\d+\.?\d*|\.\d+)[eE][-+]?\d+$"), "-+.0123456789"
+)
+
+
+def value_of(text: str) -> Any:
+    """The value of `-p NAME:=TEXT`."""
+    return yaml.load(text, _Loader) if text.strip() else ""
+
+
 def read(path: str, node: str) -> dict[str, Any]:
     """The parameters that a file gives the node of this full name, by their dotted names."""
     values: dict[str, Any] = {}
     with open(path, "rb") as stream:
-        for name, parameters in _sections(yaml.safe_load(stream), ""):
+        for name, parameters in _sections(yaml.load(stream, _Loader), ""):
             parts = (_WILDCARDS.get(p, f"/{re.escape(p)}") for p in name.split("/") if p)
             if re.fullmatch("".join(parts), node) and isinstance(parameters, dict):
                 values.update(_flattened(parameters, ""))

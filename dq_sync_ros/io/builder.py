@@ -11,7 +11,7 @@ import numpy as np
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats
 from dq_sync_ros.io import names, notation
-from dq_sync_ros.io.graph import PoseGraph, Prior, Stamp
+from dq_sync_ros.io.graph import PoseGraph, Prior, Stamp, Up
 from dq_sync_ros.io.source import Source
 
 Lines = Sequence[int | None]
@@ -36,6 +36,7 @@ class Builder:
         self.vertices: dict[str, Floats] = {}
         self.points: dict[str, Floats] = {}
         self.times: dict[str, float] = {}
+        self.gravity: list[Up] = []
         self.ids: dict[str, int] = {}
         self.frames: set[str] = set()  # besides those that something else names
         self._columns: dict[str, list[Any]] = {
@@ -43,6 +44,8 @@ class Builder:
         }
         self._poses = [np.zeros((0, 7))]
         self._information = [np.zeros((0, 6, 6))]
+        self._position_only = [np.zeros(0, bool)]
+        self._offsets = [np.zeros((0, 3))]
         self._priors: list[Prior] = []
         self._fixed: dict[str, int] = {}
         self._spatial = False
@@ -109,8 +112,13 @@ class Builder:
         trusted: Sequence[bool | None] | None = None,
         stamps: Sequence[Stamp] | None = None,
         planar: bool = False,
+        position_only: Flags | bool = False,
+        offset: Floats | float = 0.0,
     ) -> None:
-        """Edges in the Synchronizer's conventions. With no information they get default noise."""
+        """Edges in the Synchronizer's conventions. With no information they get default noise.
+
+        The rotation of a position-only edge says only which axes its information is on.
+        """
         poses = self.checked(lines, poses)
         if information is None:
             information, usable = np.zeros((len(poses), 6, 6)), np.ones(len(poses), bool)
@@ -133,8 +141,14 @@ class Builder:
         )
         for column, values in zip(self._columns.values(), given, strict=True):
             column.extend([values[row] for row in rows])
-        self._poses.append(poses[usable])
-        self._information.append(information[usable])
+        bare = np.broadcast_to(position_only, len(poses))[usable]
+        self._offsets.append(np.broadcast_to(offset, (len(poses), 3))[usable] * bare[:, None])
+        poses, information = poses[usable], information[usable]
+        information[bare, :3, :3] = notation.on_outer_axes(information[bare], poses[bare])
+        poses[bare, 3:] = se3.IDENTITY[3:]
+        self._poses.append(poses)
+        self._information.append(information)
+        self._position_only.append(bare)
         self._spatial |= not planar
 
     def join(self, lines: Lines, sources: Sequence[str], targets: Sequence[str]) -> None:
@@ -158,15 +172,13 @@ class Builder:
             [column[row] for row in order.tolist()] for column in self._columns.values()
         )
         poses, path = np.concatenate(self._poses)[order], str(self.source.path)
-        information = np.concatenate(self._information)[order]
-        position_only = _strip_rotations(sources, targets, poses, information)
         named = self.frames.union(sources, targets, self.vertices, (p.frame for p in self._priors))
         return PoseGraph(
             sources=sources,
             targets=targets,
             xyz=poses[:, :3],
             xyzw=poses[:, 3:],
-            information=information,
+            information=np.concatenate(self._information)[order],
             stamps=stamps,
             trusted=trusted,
             origins=[(path, line) for line in lines],
@@ -178,7 +190,9 @@ class Builder:
             times=self.times,
             planar=not self._spatial,
             warnings=[self._warning(what, lines) for what, lines in self._notes.items()],
-            position_only=position_only,
+            position_only=np.concatenate(self._position_only)[order],
+            offset=np.concatenate(self._offsets)[order],
+            gravity=self.gravity,
             points=self.points,
             skipped=self._skipped,
         )
@@ -206,18 +220,3 @@ class Builder:
         count = f"1 {one}" if len(lines) == 1 else f"{len(lines):,} {many}"
         where = f" ({'line' if len(lines) == 1 else 'from line'} {lines[0]})" if lines[0] else ""
         return f"{self.source.path}: {what.replace('{}', count, 1)}{where}"
-
-
-def _strip_rotations(
-    sources: Sequence[str], targets: Sequence[str], poses: Floats, information: Floats
-) -> Flags:
-    """Make a position of each edge whose rotation has no weight, in place, and say which they are.
-
-    A step of odometry keeps its rotation, as nothing else may turn its keyframe.
-    """
-    bare = information.any(axis=(1, 2)) & ~information[:, 3:].any(axis=(1, 2))
-    for row in np.flatnonzero(bare).tolist():
-        bare[row] = not names.is_step(sources[row], targets[row])
-    information[bare, :3, :3] = notation.on_outer_axes(information[bare], poses[bare])
-    poses[bare, 3:] = se3.IDENTITY[3:]
-    return bare

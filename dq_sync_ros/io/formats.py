@@ -7,13 +7,15 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
+from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io import (
+    bag,
     database,
     dpgo,
     notation,
@@ -51,7 +53,6 @@ class PoseFormat(Format, Protocol):
 # alone, so that the file is neither loaded nor held to the limit on size.
 _GRAPH_FORMATS: tuple[GraphFormat, ...] = (database, pyfg, tagged, open3d, dpgo, redwood)
 _POSE_FORMATS: tuple[PoseFormat, ...] = (stanford, trajectory)
-_ARCHIVES = (b"\x1f\x8b", b"PK\x03\x04", b"BZh", b"\xfd7zXZ", b"\x28\xb5\x2f\xfd")
 
 
 def read_graph(*paths: PathLike, information: str = "g2o") -> PoseGraph:
@@ -64,7 +65,7 @@ def read_graph(*paths: PathLike, information: str = "g2o") -> PoseGraph:
     if not paths:
         raise InputError("no file was named", "no file")
     with ExitStack() as stack:
-        sources = [stack.enter_context(opened(path)) for path in paths]
+        sources = [stack.enter_context(_opened(path)) for path in paths]
         formats = [_graph_format(source) for source in sources]
         others = [source for source, found in zip(sources, formats, strict=True) if not found]
         for source in others:
@@ -83,7 +84,7 @@ def read_graph(*paths: PathLike, information: str = "g2o") -> PoseGraph:
 
 def read_poses(path: PathLike) -> Poses:
     """Read a trajectory, or the poses that a graph file states."""
-    with opened(path) as source:
+    with _opened(path) as source:
         if graph_format := _graph_format(source):
             graph = graph_format.read(source, Options())
             if not (vertices := graph.vertices):
@@ -96,13 +97,21 @@ def read_poses(path: PathLike) -> Poses:
         raise _unknown(source, _GRAPH_FORMATS + _POSE_FORMATS)
 
 
+def _opened(path: PathLike) -> AbstractContextManager[Source]:
+    if bag.files_of(Path(path)):
+        raise FileError(f"{path}: this is a bag; `dq_sync solve` takes it, with no graph beside it")
+    return opened(path)
+
+
 def _graph_format(source: Source) -> GraphFormat | None:
+    if source.compressed and database.recognises(source):
+        raise source.error("a compressed database cannot be read; unpack it first")
     return next((found for found in _GRAPH_FORMATS if found.recognises(source)), None)
 
 
 def _unknown(source: Source, formats: Sequence[Format]) -> FileError:
-    if source.head.startswith(_ARCHIVES):
-        return source.error("the file is compressed; unpack it first")
+    if source.head[257:262] == b"ustar":
+        return source.error("this is a tar archive; unpack it, and name its files")
     if source.encoding and not source.opening:
         return source.error("the file is empty, so there is no usable edge or pose")
     if redwood.is_information(source):

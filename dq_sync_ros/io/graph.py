@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros import Synchronizer
+from dq_sync_ros import Edges, Synchronizer
 from dq_sync_ros.core.arrays import Flags, Floats
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io.source import place
@@ -41,6 +43,25 @@ class Prior:
     origin: Origin = ("", None)
 
 
+class Up(NamedTuple):
+    """The arguments of `Synchronizer.add_gravity`."""
+
+    frame: str
+    up: Sequence[float]
+    sigma: float
+    stamp: Stamp = None
+    trusted: bool = False
+
+
+class Ruling(NamedTuple):
+    """The arguments of `Synchronizer.overrule`."""
+
+    source: str | None
+    target: str
+    accept: bool
+    stamp: Stamp
+
+
 @dataclass(eq=False)
 class PoseGraph:
     """Edges, one row each in the order of the files, and what else the files said."""
@@ -63,15 +84,20 @@ class PoseGraph:
     warnings: list[str] = field(default_factory=list)
     # (m,) which edges are a position alone, with its information on the source's axes
     position_only: Flags = field(default_factory=lambda: np.zeros(0, bool))
+    offset: Floats = field(default_factory=lambda: np.zeros((0, 3)))  # of the point so located
     points: dict[str, Floats] = field(default_factory=dict)  # x y z, as stated
+    gravity: list[Up] = field(default_factory=list)
+    rulings: list[Ruling] = field(default_factory=list)
     skipped: int = 0  # measurements that could not be used
 
     def __post_init__(self) -> None:
         if not len(self.position_only):
             self.position_only = np.zeros(len(self.sources), bool)
+        if not len(self.offset):
+            self.offset = np.zeros((len(self.sources), 3))
 
     def add_to(self, sync: Synchronizer) -> None:
-        """Add the frames, edges and priors to a Synchronizer."""
+        """Add the frames, the measurements and the rulings to a Synchronizer."""
         for frame in self.frames:
             sync.add_frame(frame)
         start = 0
@@ -93,6 +119,10 @@ class PoseGraph:
                 )
             except InputError as error:
                 raise FileError(f"{place(*prior.origin)}: {error}") from None
+        for up in self.gravity:
+            sync.add_gravity(*up[:4], trusted=up.trusted)
+        for ruling in self.rulings:
+            sync.overrule(*ruling)
 
     def _add_edges(self, sync: Synchronizer, rows: slice, trusted: bool | None, bare: bool) -> None:
         information = self.information[rows, :3, :3] if bare else self.information[rows]
@@ -104,9 +134,56 @@ class PoseGraph:
                 None if bare else self.xyzw[rows],
                 information if information.any() else None,
                 self.stamps[rows],
+                offset=self.offset[rows] if bare else None,
                 trusted=trusted,
             )
         except InputError as error:
             if error.row is None:
                 raise
             raise FileError(f"{place(*self.origins[rows.start + error.row])}: {error}") from None
+
+
+def graph_of(sync: Synchronizer, file: str, times: Mapping[str, float]) -> PoseGraph:
+    """All that a Synchronizer was given, which came from `file`."""
+    frames, edges, gravity = list(sync.snapshot().frames), sync.edges(), sync.gravity()
+    rows, names = np.flatnonzero(edges.source >= 0), [*frames, None]  # a prior's source is -1
+    priors = np.flatnonzero(edges.source < 0).tolist()
+    ups = gravity.up.tolist(), gravity.sigma.tolist(), gravity.stamps, gravity.trusted.tolist()
+    return PoseGraph(
+        sources=[frames[end] for end in edges.source[rows].tolist()],
+        targets=[frames[end] for end in edges.target[rows].tolist()],
+        xyz=edges.xyz[rows],
+        xyzw=edges.xyzw[rows],
+        information=edges.information[rows],
+        stamps=[edges.stamps[row] for row in rows.tolist()],
+        trusted=[trust > 0 if trust else None for trust in edges.stated_trust[rows].tolist()],
+        origins=[(file, None)] * len(rows),
+        frames=frames,
+        priors=[_prior(edges, row, frames, file) for row in priors],
+        times=dict(times),
+        planar=sync.settings.planar,
+        position_only=edges.position_only[rows],
+        offset=edges.offset[rows],
+        gravity=list(map(Up, [frames[frame] for frame in gravity.frame], *ups)),
+        rulings=[
+            Ruling(
+                names[edges.source[row]], frames[edges.target[row]], ruling > 0, edges.stamps[row]
+            )
+            for row, ruling in enumerate(edges.ruling.tolist())
+            if ruling
+        ],
+    )
+
+
+def _prior(edges: Edges, row: int, frames: Sequence[str], file: str) -> Prior:
+    bare, information = edges.position_only[row], edges.information[row]
+    return Prior(
+        frames[edges.target[row]],
+        edges.xyz[row],
+        None if bare else edges.xyzw[row],
+        information[:3, :3] if bare else information,
+        edges.offset[row] if bare else None,
+        edges.stamps[row],
+        bool(edges.stated_trust[row] > 0),
+        (file, None),
+    )

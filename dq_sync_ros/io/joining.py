@@ -22,7 +22,7 @@ def join(graphs: Sequence[PoseGraph]) -> PoseGraph:
     if not all(keep):
         for column in ("sources", "targets", "stamps", "trusted", "origins"):
             setattr(whole, column, list(compress(getattr(whole, column), keep)))
-        for column in ("xyz", "xyzw", "information", "position_only"):
+        for column in ("xyz", "xyzw", "information", "position_only", "offset"):
             setattr(whole, column, getattr(whole, column)[keep])
     keep, repeats = _sift(map(_prior_value, graph.priors) for graph in graphs)
     whole.priors = [
@@ -55,6 +55,9 @@ def _concatenate(graphs: Sequence[PoseGraph]) -> PoseGraph:
         planar=all(graph.planar for graph in graphs),
         warnings=[warning for graph in graphs for warning in graph.warnings],
         position_only=np.concatenate([graph.position_only for graph in graphs]),
+        offset=np.concatenate([graph.offset for graph in graphs]),
+        gravity=[up for graph in graphs for up in graph.gravity],
+        rulings=[ruling for graph in graphs for ruling in graph.rulings],
         points={name: xyz for graph in graphs[::-1] for name, xyz in graph.points.items()},
         skipped=sum(graph.skipped for graph in graphs),
     )

@@ -117,7 +117,7 @@ def _exchange_blocks(information: Floats) -> Floats:
 
 
 def write_open3d(path: PathLike, snapshot: Snapshot, edges: Edges) -> None:
-    """Write the poses and the accepted edges. The format has no priors.
+    """Write the poses and the accepted edges. The format has no priors, and no offsets.
 
     A node whose name is not its index gets a "name", which Open3D ignores and we read.
     """
@@ -128,7 +128,7 @@ def write_open3d(path: PathLike, snapshot: Snapshot, edges: Edges) -> None:
     for index, name in enumerate(snapshot.frames):
         if name != str(index):
             nodes[index]["name"] = name
-    rows = np.flatnonzero(edges.accepted & (edges.source >= 0))
+    rows = np.flatnonzero(edges.accepted & (edges.source >= 0) & ~edges.offset.any(axis=1))
     poses = _columns(notation.to_matrices(np.hstack([edges.xyz, edges.xyzw])[rows]))
     weights = _columns(_exchange_blocks(edges.information[rows]))
     links = [

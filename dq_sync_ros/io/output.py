@@ -25,8 +25,10 @@ def atomic(path: PathLike) -> Iterator[BinaryIO]:
             with open(path, "wb") as stream:
                 yield stream
         else:
-            with _replacing(Path(os.path.realpath(path))) as replacement:
+            with replacing(path) as draft, open(draft, "xb") as replacement:
                 yield replacement
+                replacement.flush()
+                os.fsync(replacement.fileno())
     except OSError as error:
         raise _unwritable(path, error) from None
 
@@ -64,16 +66,17 @@ def _draft_of(path: Path) -> Path:
 
 
 @contextmanager
-def _replacing(path: Path) -> Iterator[BinaryIO]:
-    draft = _draft_of(path)
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Where to make a file that takes the place of `path` once the block has ended."""
+    real = Path(os.path.realpath(path))
+    draft = _draft_of(real)
     try:
-        with open(draft, "xb") as stream:
-            yield stream
-            stream.flush()
-            os.fsync(stream.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        os.replace(draft, path)
+        yield draft
+        if real.exists():
+            shutil.copymode(real, draft)
+        os.replace(draft, real)
+    except OSError as error:
+        raise _unwritable(path, error) from None
     finally:
         draft.unlink(missing_ok=True)
 

@@ -8,13 +8,14 @@ from __future__ import annotations
 from collections import defaultdict, deque
 from collections.abc import Iterator
 from itertools import islice
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.io import notation
+from dq_sync_ros.io import compression, notation
 from dq_sync_ros.io.builder import Builder, Options
 from dq_sync_ros.io.graph import PoseGraph
 from dq_sync_ros.io.output import PathLike, digits, write_lines
@@ -75,19 +76,24 @@ def _entries(source: Source, size: int) -> _Entries:
 
 def _information(source: Source, log: _Entries, options: Options) -> Floats | None:
     """From the .info that was named with the log, or else from the one that lies beside it."""
-    beside = source.path.with_suffix(".info")
-    named = [info for info in options.companions if info.path == beside] or [
-        info for info in options.companions if info.path.stem == source.path.stem
+    beside = _unpacked(source.path).with_suffix(".info")
+    named = [info for info in options.companions if _unpacked(info.path) == beside] or [
+        info for info in options.companions if _unpacked(info.path).stem == beside.stem
     ]
     if named or len(options.companions) == 1:
         return _matched((named or options.companions)[0], source, log)
-    for path in (beside, source.path.with_suffix(".INFO")):
+    packed = [beside.with_name(beside.name + suffix) for suffix in compression.SUFFIXES]
+    for path in (beside, beside.with_suffix(".INFO"), *packed):
         if path != source.path and path.is_file():
             with opened(path) as info:
                 return _matched(info, source, log)
     if options.companions:
         raise source.error(f"which .info file goes with this one? Name it {beside.name}")
     return None
+
+
+def _unpacked(path: Path) -> Path:
+    return path.with_suffix("") if path.suffix.lower() in compression.SUFFIXES else path
 
 
 def _matched(info: Source, source: Source, log: _Entries) -> Floats:

@@ -12,9 +12,9 @@ from contextlib import contextmanager
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
 
-from dq_sync_ros.errors import FileError
+from dq_sync_ros.errors import DqSyncError, FileError
+from dq_sync_ros.io import compression
 from dq_sync_ros.io.output import PathLike
 
 MAX_FILE_SIZE = 2 * 2**30  # bytes; a million 3D poses with two edges each take about half of it
@@ -46,23 +46,37 @@ def opened(path: PathLike) -> Iterator[Source]:
 class Source:
     """An open input file. A binary format goes by `head` and `path`, and the rest is never read."""
 
-    def __init__(self, path: Path, stream: BinaryIO) -> None:
+    def __init__(self, path: Path, stream: io.BufferedReader) -> None:
         self.path = path
-        self.head = stream.read(_HEAD_SIZE)
+        with self._reading():
+            self._stream = compression.unpacked(stream)
+            self.head = self._stream.read(_HEAD_SIZE)
+        self.compressed = self._stream is not stream
+        self._stated = os.fstat(stream.fileno()).st_size  # zero for a pipe
         self.split: Callable[[str], list[str]] = str.split  # a format with cells sets its own
-        self._stream = stream
+
+    @contextmanager
+    def _reading(self) -> Iterator[None]:
+        try:
+            yield
+        except (DqSyncError, MemoryError):
+            raise
+        except Exception as error:  # each decompressor has errors of its own
+            cause = getattr(error, "strerror", None) or f"cannot unpack it: {error}"
+            raise self.error(cause) from None
 
     @cached_property
     def data(self) -> bytes:
-        """The whole file, if it is within the limit."""
+        """The whole file, unpacked, if it is within the limit."""
         blocks, size = [self.head], len(self.head)
-        stated = os.fstat(self._stream.fileno()).st_size  # zero for a pipe
-        while max(size, stated) <= MAX_FILE_SIZE:
-            blocks.append(self._stream.read(2**24))
+        while max(size, self._stated) <= MAX_FILE_SIZE:
+            with self._reading():
+                blocks.append(self._stream.read(2**24))
             if not blocks[-1]:
                 return b"".join(blocks)
             size += len(blocks[-1])
-        raise self.error(f"the file is larger than the limit of {MAX_FILE_SIZE / 2**30:g} GiB")
+        what = "the file, once unpacked," if self.compressed else "the file"
+        raise self.error(f"{what} is larger than the limit of {MAX_FILE_SIZE / 2**30:g} GiB")
 
     @cached_property
     def encoding(self) -> str | None:

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.io import notation
-from dq_sync_ros.tools.extras import require
+from dq_sync_ros.io.extras import require
 
 LEVELS = (4, 2, 1)  # cell sizes
 MIN_POINTS = 50

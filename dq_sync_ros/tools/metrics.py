@@ -53,10 +53,17 @@ def chi2(poses: Floats, source: Ints, target: Ints, edges: Floats, information: 
     return np.einsum("mi,mij,mj->m", residuals, information, residuals)
 
 
-def position_errors(xyz: Floats, truth: Floats) -> Floats:
-    """Each point's distance from the truth, after the best rigid fit of all of them."""
-    ours, theirs = xyz - xyz.mean(axis=0), truth - truth.mean(axis=0)
-    left, _, right = np.linalg.svd(ours.T @ theirs)
+def sighting_errors(
+    poses: Floats, source: Ints, target: Ints, xyz: Floats, offset: Floats
+) -> Floats:
+    """(m, 3): where the poses put each target's point `offset` in its source, less `xyz`."""
+    return se3.transform(se3.between(poses[source], poses[target]), offset) - xyz
+
+
+def position_errors(xyz: Floats, truth: Floats, fitted: int | None = None) -> Floats:
+    """Each point's distance from the truth, after the best rigid fit of the first `fitted`."""
+    ours, theirs = xyz - xyz[:fitted].mean(axis=0), truth - truth[:fitted].mean(axis=0)
+    left, _, right = np.linalg.svd(ours[:fitted].T @ theirs[:fitted])
     left[:, -1] *= np.sign(np.linalg.det(left @ right))
     return np.linalg.norm(ours @ left @ right - theirs, axis=1)
 

@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from dq_sync_ros import Edges, Snapshot
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.io.extras import require
 from dq_sync_ros.io.output import PathLike, atomic
-from dq_sync_ros.tools.extras import require
 from dq_sync_ros.tools.solution import Solution
 
 # No red and no grey: those are for rejected and accepted closures.
@@ -19,6 +20,7 @@ _COLOURS = (
     *("#1b1464", "#005a32", "#56b4e9", "#6a1b6a", "#7fc97f", "#c9a36b", "#00696e"),
 )
 _ACCEPTED = {"colors": "#8a8a8a", "linewidths": 0.5, "zorder": 2}
+_SIGHTED = {"colors": "#b0b0b0", "linewidths": 0.3, "zorder": 0}
 _REJECTED = {"colors": "#d62728", "linewidths": 0.5, "linestyles": "dashed", "zorder": 1}
 _WAITING = {"colors": "black", "linewidths": 0.7, "linestyles": "dotted", "zorder": 1}
 _AXES = "xyz"
@@ -54,12 +56,14 @@ def plot_solution(path: PathLike, solution: Solution) -> None:
     snapshot, edges = solution.snapshot, solution.edges
     source, target = edges.source, edges.target
     step = (source >= 0) & (snapshot.robot[source] == snapshot.robot[target])
-    step &= (np.abs(snapshot.number[source] - snapshot.number[target]) == 1) & edges.accepted
+    step &= edges.accepted & ~edges.position_only & _follow(snapshot, edges)
     track, labels = _tracks(solution, step)
     step &= track[source] == track[target]
     closure, view = (source >= 0) & ~step, _view(snapshot.xyz)
+    plain = (track < 0) & ~snapshot.point
     kinds = {
-        "accepted closures": (closure & edges.accepted, _ACCEPTED),
+        "accepted closures": (closure & edges.accepted & ~edges.position_only, _ACCEPTED),
+        "accepted sightings": (closure & edges.accepted & edges.position_only, _SIGHTED),
         "rejected": ((source >= 0) & ~edges.accepted & ~edges.waiting, _REJECTED),
         "waiting": (closure & edges.waiting, _WAITING),
     }
@@ -69,8 +73,11 @@ def plot_solution(path: PathLike, solution: Solution) -> None:
         points = poses[:, view]
         segments = np.stack([points[source], points[target]], axis=1)
         _draw_tracks(axes, points, segments[step], track[source[step]], track, labels)
+        for name, frames, mark in (("other frames", plain, "k."), ("points", snapshot.point, "k*")):
+            if frames.any():
+                axes.plot(*points[frames].T, mark, markersize=4, label=name, zorder=4)
         for name, (rows, style) in kinds.items():
-            if rows.any() and (axes is after or style is _ACCEPTED):
+            if rows.any() and (axes is after or style in (_ACCEPTED, _SIGHTED)):
                 count = int(rows.sum())
                 alpha = float(np.clip(12 / np.sqrt(count), 0.12, 0.9))
                 _draw_lines(axes, segments[rows], label=f"{name} ({count:,})", alpha=alpha, **style)
@@ -84,6 +91,15 @@ def plot_solution(path: PathLike, solution: Solution) -> None:
     after.set_title(f"After: {parts:,} components, each in its own frame" if parts > 1 else "After")
     _add_legend(after)
     save(figure, path)
+
+
+def _follow(snapshot: Snapshot, edges: Edges) -> Flags:
+    """Which edges join a keyframe to the next. Odometry may skip numbers."""
+    rank = np.argsort(np.lexsort((snapshot.number, snapshot.robot, snapshot.point)))
+    ranks, numbers = (
+        np.abs(key[edges.source] - key[edges.target]) for key in (rank, snapshot.number)
+    )
+    return (numbers == 1) | ((ranks == 1) & edges.trusted & (snapshot.robot[edges.source] >= 0))
 
 
 def _view(xyz: Floats) -> list[int]:
@@ -100,7 +116,8 @@ def _tracks(solution: Solution, step: Flags) -> tuple[Ints, list[str]]:
     A track is a robot. With plain ids a robot is a run of odometry, if there are only a few runs.
     """
     snapshot, edges = solution.snapshot, solution.edges
-    track, labels = snapshot.robot.copy(), [robot or "trajectory" for robot in snapshot.robots]
+    track = np.where(snapshot.point, -1, snapshot.robot)
+    labels = [robot or "trajectory" for robot in snapshot.robots]
     if "" not in snapshot.robots:
         return track, labels
     unnamed = snapshot.robots.index("")
@@ -128,8 +145,6 @@ def _draw_tracks(
         _draw_lines(axes, steps[own], colors=colour, linewidths=1.1, label=label, zorder=3)
         if len(points) <= _FEW_FRAMES or not own.any():
             axes.plot(*points[track == index].T, ".", color=colour, markersize=4, zorder=3)
-    if (track < 0).any():
-        axes.plot(*points[track < 0].T, "k.", markersize=4, label="other frames", zorder=4)
 
 
 def _draw_lines(axes: Any, segments: Floats, **style: Any) -> None:

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.io.extras import require
 from dq_sync_ros.io.output import PathLike, atomic
 from dq_sync_ros.io.source import Source, opened
-from dq_sync_ros.tools.extras import require
 
 _LOG = logging.getLogger(__name__)
 _VERTICES = re.compile(rb"^element\s+vertex\s+(\d{1,12})", re.M)
@@ -86,8 +86,16 @@ def _tidied(source: Source) -> bytes:
     return "\n".join([*header[: elements[1]], "end_header", *rows]).encode()
 
 
-def write_ply(path: PathLike, points: Floats, colours: Ints) -> None:
-    """Write a binary cloud, in single precision as viewers expect."""
-    data = require("trimesh", "scans").PointCloud(points, colours).export(file_type="ply")
+def write_ply(path: PathLike, points: Floats, colours: Ints | None = None) -> None:
+    """Write a binary cloud, in single precision as viewers expect. This needs no library."""
+    columns, properties = (
+        [points.astype("<f4", order="C").view(np.uint8)],
+        ["float x", "float y", "float z"],
+    )
+    if colours is not None:
+        columns.append(colours.astype(np.uint8))
+        properties += ["uchar red", "uchar green", "uchar blue"]
+    header = ["ply", "format binary_little_endian 1.0", f"element vertex {len(points)}"]
+    header += [*(f"property {text}" for text in properties), "end_header\n"]
     with atomic(path) as stream:
-        stream.write(data)
+        stream.write("\n".join(header).encode() + np.hstack(columns).tobytes())

@@ -19,8 +19,11 @@ def summarise(solution: Solution) -> Report:
     sizes = np.unique(snapshot.root, return_counts=True)[1]
     return {
         "frames": summary.frames,
+        "points": int(snapshot.point.sum()),
         "edges": summary.edges,
         "priors": summary.priors,
+        "gravity": summary.gravity,
+        "skipped": solution.graph.skipped,
         "planar": solution.planar,
         "components": summary.components,
         "component_sizes": sorted(sizes.tolist(), reverse=True),
@@ -31,6 +34,7 @@ def summarise(solution: Solution) -> Report:
         "rejected": summary.rejected,
         "waiting": summary.waiting,
         "mended": _mended(solution),
+        "findings": [finding._asdict() for finding in summary.findings],
     }
 
 
@@ -69,17 +73,21 @@ def measurements(solution: Solution, rows: list[int] | None = None) -> list[Repo
 
 def describe(solution: Solution, report: Report) -> list[tuple[str, str]]:
     """The summary as rows of a label and a text."""
-    graph = f"{_counted(report['frames'], 'frame')}, {_counted(report['edges'], 'edge')}"
+    points = f" ({_counted(report['points'], 'point')})" if report["points"] else ""
+    graph = f"{_counted(report['frames'], 'frame')}{points}, {_counted(report['edges'], 'edge')}"
     cost = f"{report['cost_before']:.6g} ({report['start']}) -> {report['cost_after']:.6g}"
     if report["priors"]:
         graph += f", {_counted(report['priors'], 'prior')}"
         cost += f", and {report['prior_cost']:.6g} in priors"
+    if report["gravity"]:
+        graph += f", gravity {_counted(report['gravity'], 'time')}"
     components, sizes = f"{report['components']:,}", report["component_sizes"]
     if len(sizes) > 1:
         largest = ", ".join(f"{size:,}" for size in sizes[:_LISTED])
         components += f", of {largest}{', ...' if len(sizes) > _LISTED else ''} frames"
     rows = [
         ("graph", f"{graph}, {'2D' if solution.planar else '3D'}"),
+        *([("skipped", _skipped(report))] if report["skipped"] else []),
         ("components", components),
         ("cost (chi2)", cost),
         ("rejected", f"{report['rejected']:,}"),
@@ -87,7 +95,26 @@ def describe(solution: Solution, report: Report) -> list[tuple[str, str]]:
     ]
     if report["waiting"]:
         rows.append(("waiting", f"{report['waiting']:,}, too few in agreement to merge components"))
+    rows += [("finding", finding["text"]) for finding in report["findings"]]
     return rows + [("mended", f"{count:,} x {what}") for what, count in report["mended"].items()]
+
+
+def describe_bag(report: Report) -> list[tuple[str, str]]:
+    """Which topics were taken, which could have been, and what became of their messages."""
+    taken = ", ".join(f"{topic} ({count:,})" for topic, count in report["topics"].items())
+    rows = [("topics", taken)]
+    rows += [("unused", f"{topic}; {how} takes it") for topic, how in report["unused"].items()]
+    for kind in ("refused", "ignored", "errors"):
+        rows += [(kind, f"{count:,} x {reason}") for reason, count in report[kind].items()]
+    return rows
+
+
+def _skipped(report: Report) -> str:
+    skipped, used = report["skipped"], report["edges"] + report["priors"]
+    share = f"{skipped:,} of {skipped + used:,} measurements"
+    if skipped <= used:
+        return share
+    return f"{share}, which is most of them: the result rests on the other {used:,} alone"
 
 
 def _counted(count: int, noun: str) -> str:

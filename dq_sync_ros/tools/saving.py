@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -11,10 +13,14 @@ import numpy as np
 from dq_sync_ros import io
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.errors import FileError
+from dq_sync_ros.io.output import replacing
 from dq_sync_ros.io.trajectory import file_stems, stamps_of
 from dq_sync_ros.tools.solution import Solution
 
+_LOG = logging.getLogger(__name__)
+
 FORMATS = ("g2o", "tum", "kitti", "log", "json")
+BAG_FORMATS = (*FORMATS, "ply", "db")
 _ROBOT = "{robot}"
 
 
@@ -23,8 +29,10 @@ def format_of(path: str, stated: str | None, formats: Sequence[str] = FORMATS) -
     if not stated and extension and extension not in formats:
         known = ", ".join(f".{name}" for name in formats)
         raise FileError(f"cannot tell the format of {path}: end it in {known}, or give --format")
+    if stated and stated not in formats:
+        raise FileError(f"cannot write {path}: only a bag gives a .{stated}")
     found = stated or extension or formats[0]
-    if _ROBOT in path and found in ("g2o", "json"):
+    if _ROBOT in path and found in ("g2o", "json", "ply", "db"):
         raise FileError(f"{path}: {_ROBOT} goes with a trajectory (tum, kitti or log)")
     return found
 
@@ -46,6 +54,18 @@ def check_outputs(outputs: Iterable[str | None], inputs: Iterable[str | None]) -
         written.add(real)
 
 
+@contextmanager
+def new_database(paths: Sequence[str]) -> Iterator[Path]:
+    """Where to record, so that an old database is replaced by a whole one, and not resumed."""
+    path, *others = paths
+    if others:
+        raise FileError(f"{others[0]} is a second database; name only one")
+    if os.path.exists(f"{os.path.realpath(path)}-wal"):
+        raise FileError(f"cannot replace {path}: a node has it open, or crashed while it had")
+    with replacing(path) as draft:
+        yield draft
+
+
 def write(path: str, form: str, solution: Solution, information: str = "g2o") -> list[str]:
     """Returns the files that were written."""
     snapshot, graph = solution.snapshot, solution.graph
@@ -58,6 +78,7 @@ def write(path: str, form: str, solution: Solution, information: str = "g2o") ->
             planar=solution.planar,
             ids=graph.ids,
             fixed=graph.fixed,
+            gravity=solution.gravity,
         )
     elif form == "json":
         io.write_open3d(path, snapshot, solution.edges)
@@ -78,13 +99,18 @@ def _trajectories(path: str, solution: Solution) -> Iterator[tuple[str, Ints]]:
     """
     snapshot = solution.snapshot
     order = np.lexsort((snapshot.number, snapshot.robot))
+    order = order[~snapshot.point[order]]
     if _ROBOT not in path:
-        yield path, order[snapshot.robot[order] >= 0] if snapshot.robots else order
+        keyframes = order[snapshot.robot[order] >= 0]
+        if solution.graph.times and len(np.unique(snapshot.robot[keyframes])) > 1:
+            _LOG.warning("%s holds several robots, so no times; %s gives each a file", path, _ROBOT)
+        yield path, keyframes if len(keyframes) else order
         return
     if not snapshot.robots:
         raise FileError(f"{path}: the graph has no robots, only plain frames")
     for index, stem in enumerate(file_stems(snapshot.robots)):
-        yield path.replace(_ROBOT, stem), order[snapshot.robot[order] == index]
+        if len(keyframes := order[snapshot.robot[order] == index]):
+            yield path.replace(_ROBOT, stem), keyframes
 
 
 def write_trajectory(path: str, form: str, stamps: Ints, xyz: Floats, xyzw: Floats) -> None:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import defaultdict, deque
-from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from dq_sync_ros import Edges, Snapshot, Summary, Synchronizer
+from dq_sync_ros import Edges, Gravity, Snapshot, Summary, Synchronizer
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.io.graph import Origin, PoseGraph
@@ -23,15 +23,29 @@ class Solution:
     graph: PoseGraph
     snapshot: Snapshot
     edges: Edges
+    gravity: Gravity
     summary: Summary
     planar: bool
 
     @classmethod
-    def of(cls, graph: PoseGraph, sync: Synchronizer, progress: Callable[[str], None]) -> Solution:
-        progress("checking")
-        graph.add_to(sync)
-        sync.solve(progress)
-        return cls(graph, sync.snapshot(), sync.edges(), sync.summary(), sync.settings.planar)
+    def of(cls, graph: PoseGraph, sync: Synchronizer) -> Solution:
+        results = sync.snapshot(), sync.edges(), sync.gravity(), sync.summary()
+        return cls(graph, *results, sync.settings.planar)
+
+    def in_stated_frame(self) -> Solution:
+        """With each component that no prior places moved onto the first of its vertices."""
+        snapshot, edges = self.snapshot, self.edges
+        moves = np.tile(se3.IDENTITY, (len(self.poses), 1))
+        placed = set(snapshot.root[edges.target[edges.accepted & (edges.source < 0)]].tolist())
+        for frame, name in enumerate(snapshot.frames):
+            root, vertex = int(snapshot.root[frame]), self.graph.vertices.get(name)
+            if root not in placed and vertex is not None and not snapshot.point[frame]:
+                placed.add(root)
+                vertex = se3.flatten(vertex) if self.planar else vertex
+                moves[root] = se3.compose(vertex, se3.invert(self.poses[frame]))
+        poses = se3.compose(moves[snapshot.root], self.poses)
+        poses[snapshot.point, 3:] = se3.IDENTITY[3:]
+        return replace(self, snapshot=replace(snapshot, xyz=poses[:, :3], xyzw=poses[:, 3:]))
 
     @cached_property
     def poses(self) -> Floats:
@@ -42,24 +56,43 @@ class Solution:
         """The rows of the edges that were accepted, without the priors."""
         return np.flatnonzero(self.edges.accepted & (self.edges.source >= 0))
 
-    @property
+    @cached_property
     def has_vertices(self) -> bool:
-        return all(frame in self.graph.vertices for frame in self.snapshot.frames)
+        """Whether the files state every pose. Points may be missing."""
+        frames = compress(self.snapshot.frames, ~self.snapshot.point)
+        return all(frame in self.graph.vertices for frame in frames)
 
     @cached_property
     def start(self) -> Floats:
-        """The poses that the files state or, if they lack any, those of dead reckoning."""
-        if not self.has_vertices:
-            return self._dead_reckoning()
-        poses = np.array([self.graph.vertices[frame] for frame in self.snapshot.frames])
+        """The poses that the files state or, if they lack any, those of dead reckoning.
+
+        A point that is not stated lies where it was first seen.
+        """
+        snapshot, edges, graph = self.snapshot, self.edges, self.graph
+        if self.has_vertices:
+            named = zip(snapshot.frames, self.poses, strict=True)
+            poses = np.array([graph.vertices.get(name, pose) for name, pose in named])
+        else:
+            poses = self._dead_reckoning()
+        sightings = self.kept[snapshot.point[edges.target[self.kept]]]
+        points, first = np.unique(edges.target[sightings], return_index=True)
+        rows = sightings[first]
+        poses[points, :3] = se3.transform(poses[edges.source[rows]], edges.xyz[rows])
+        for point in points.tolist() if self.has_vertices else ():
+            poses[point, :3] = graph.points.get(snapshot.frames[point], poses[point, :3])
         return se3.flatten(poses) if self.planar else poses
 
     @cached_property
     def cost_before(self) -> float:
         """The chi2 of the accepted edges at `start`."""
-        edges, rows = self.edges, self.kept
+        edges, bare = self.edges, self.edges.position_only[self.kept]
+        rows = self.kept[~bare]
         ends, measured = (edges.source[rows], edges.target[rows]), self._measured(rows)
-        return float(metrics.chi2(self.start, *ends, measured, edges.information[rows]).sum())
+        cost = metrics.chi2(self.start, *ends, measured, edges.information[rows]).sum()
+        rows = self.kept[bare]
+        ends = edges.source[rows], edges.target[rows]
+        errors = metrics.sighting_errors(self.start, *ends, edges.xyz[rows], edges.offset[rows])
+        return float(cost + np.einsum("mi,mij,mj", errors, edges.information[rows, :3, :3], errors))
 
     @cached_property
     def origins(self) -> list[Origin | None]:
@@ -79,9 +112,10 @@ class Solution:
         return np.hstack([self.edges.xyz[rows], self.edges.xyzw[rows]])
 
     def _dead_reckoning(self) -> Floats:
-        """Accepted edges chained along a spanning tree that prefers odometry."""
+        """Accepted pose edges chained along a spanning tree that prefers odometry."""
         count, edges = len(self.poses), self.edges
-        rows = self.kept[np.argsort(~edges.trusted[self.kept], kind="stable")]
+        rows = self.kept[~edges.position_only[self.kept]]
+        rows = rows[np.argsort(~edges.trusted[rows], kind="stable")]
         low, high = np.sort([edges.source[rows], edges.target[rows]], axis=0).astype(np.int64)
         first = np.unique(low * count + high, return_index=True)[1]
         # An edge's weight is its rank, which tells it again in the tree. A last, made-up frame

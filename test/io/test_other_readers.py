@@ -105,7 +105,7 @@ def test_positions_alone(save):
         (["# nothing\n"], "the file is empty"),
         (["Dear reader"], "the format is none of .*g2o.*'Dear reader'"),
         ([b"\x7fELF\0\0\1\1"], "it is binary"),
-        ([b"\x1f\x8b\x08\0"], "compressed"),
+        ([b"\x1f\x8b\x08\0"], "cannot unpack it"),
     ],
 )
 def test_errors_say_where_and_why(read, texts, message):

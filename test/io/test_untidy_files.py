@@ -1,6 +1,9 @@
 """Every reader, on its sample as other programs would save it, and with random damage."""
 
+import bz2
+import gzip
 import json
+import lzma
 import random
 import re
 
@@ -20,6 +23,12 @@ GRAPHS = {
     "EDGE_SE3_PRIORXYZ 2 2 -2 0\n",
     "toro": "VERTEX2 0 0 0 0\nEDGE2 0 1 1.5 0 0.25 1 0 1 1 0 0\nEDGE3 1 2 1 2 3 0.1 0.2 0.3\n"
     "EQUIV 2 3\n",
+    "points": "VERTEX_XY 7 1.5 2\nFIX 7\nEDGE_SE2 0 1 1.125 0 0.5\nEDGE_SE2_XY 1 7 0.5 -2 4 0.5 3\n"
+    "BR 0 1 0.25 3.5 0.01 0.1\nVERTEX_SWITCH 9 1\nEDGE_SE2_SWITCHABLE 0 3 9 1.5 0 0\n",
+    "isam": "ODOMETRY 0 1 1.5 -2.25 0.5 10 0.5 0 10 0 20\nLANDMARK 1 2 3.5 0.25 2 0 2\n",
+    "pyfg": "VERTEX_XY L3 0.5 2\nVERTEX_SE2 10.5 A0 0 0 0.25\n"
+    "EDGE_SE2 11.5 A0 A1 1.5 0 0.5 0.01 0 0 0.01 0 0.04\nEDGE_RANGE 11.5 A1 L3 2.5 0.01\n"
+    "EDGE_SE2_XY 11.5 A1 L3 0.5 2 0.25 0 0.25\nVERTEX_XY:PRIOR 0.0 L3 0.5 2 0.1 0 0.1\n",
     "log": f"0 1 3\n{MATRIX}0 2 3\n{MATRIX}",
     "dpgo": "robot_src;pose_src;robot_dst;pose_dst;qx;qy;qz;qw;tx;ty;tz;kappa;tau;weight\n"
     "0;0;0;1;0;0.6;0;0.8;1.5;-2.25;3;10000;100;1\n0;1;1;0;0;0;0;1;0.5;0;0;10000;100;0.25\n",
@@ -51,6 +60,9 @@ CHANGES = {
     "blank lines": lambda text: "\n" + text.replace("\n", " \n\n  "),
     "comments": lambda text: "// first\n" + text.replace("\n", "\n# 1, 2.5\n"),
     "title": lambda text: f"Edge list of run 7, second floor\n{text}",
+    "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode("utf-16")),
+    "xz": lambda text: lzma.compress(text.encode()),
     "lower case": str.lower,
     "upper case": lambda text: text.upper().replace("FALSE", "false"),
     "decimal commas": lambda text: re.sub(r"(?<=\d)\.(?=\d)", ",", text),

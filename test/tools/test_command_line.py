@@ -4,13 +4,14 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dq_sync_ros import io
+from dq_sync_ros import Finding, Synchronizer, io
 from dq_sync_ros.core.algebra import se3
 
 A, B = ord("a") << 56, ord("b") << 56
@@ -80,6 +81,49 @@ def test_fix_is_kept(dq_sync):
     assert_allclose(io.read_poses("out.g2o").xyz, [[4, 6, 0], [5, 6, 0]], atol=1e-9)
     graph = io.read_graph("out.g2o")
     assert (graph.fixed, len(graph.priors)) == (["1"], 1)
+
+
+def test_keep_frame_leaves_each_component_on_its_first_vertex(dq_sync):
+    Path("in.g2o").write_text(
+        f"VERTEX_SE2 0 5 6 {np.pi / 2}\nVERTEX_SE2 7 -3 0 0\nEDGE_SE2 0 1 1 0 0\n"
+        "EDGE_SE2 7 8 2 0 0\nEDGE_SE2_XY 1 20 1 1\n"
+    )
+    dq_sync("solve", "in.g2o", "-o", "moved.g2o")
+    assert_allclose(io.read_poses("moved.g2o").xyz[:, 0], [0, 1, 0, 2], atol=1e-9)
+    dq_sync("solve", "in.g2o", "-o", "kept.g2o", "--keep-frame")
+    kept = io.read_poses("kept.g2o")
+    assert_allclose(kept.xyz[:, :2], [[5, 6], [5, 7], [-3, 0], [-1, 0]], atol=1e-9)
+    assert_allclose(kept.points["l20"], [4, 8, 0], atol=1e-9)
+    assert "no effect" in dq_sync("solve", "loop.g2o", "--keep-frame").err
+
+
+def test_keep_frame_does_not_overrule_a_prior(dq_sync):
+    Path("in.g2o").write_text("VERTEX_SE2 0 5 6 0\nEDGE_SE2 0 1 1 0 0\nEDGE_PRIOR_SE2 1 9 0 0\n")
+    dq_sync("solve", "in.g2o", "-o", "out.g2o", "--keep-frame")
+    assert_allclose(io.read_poses("out.g2o").xyz[:, :2], [[8, 0], [9, 0]], atol=1e-6)
+
+
+@pytest.mark.parametrize(("count", "most"), [(3, False), (4, True)])
+def test_the_summary_says_when_most_measurements_were_skipped(dq_sync, count, most):
+    others = "VERTEX_CAM 9 0 0\n" * 9 + "EDGE_BEARING_SE2_XY 0 9 0.5 100\n" * count
+    Path("in.g2o").write_text(Path("loop.g2o").read_text() + others)
+    out = dq_sync("solve", "in.g2o").out
+    assert f"{count} of {count + 3} measurements" in out
+    assert ("the result rests on the other 3 alone" in out) == most
+    assert dq_sync("solve", "in.g2o", "--json").report["skipped"] == count
+
+
+def test_points_count_in_the_costs_and_are_no_part_of_a_trajectory(dq_sync):
+    Path("in.g2o").write_text("EDGE_SE2 0 2 1 0 0\nEDGE_SE2_XY 0 1 3 0\nEDGE_SE2_XY 2 1 1.7 0\n")
+    report = dq_sync("solve", "in.g2o", "-o", "out.g2o", "-o", "out.tum", "--json").report
+    assert (report["frames"], report["points"], report["mended"]) == (3, 1, {})
+    assert [report["cost_before"], report["cost_after"]] == pytest.approx([0.09, 0.03])
+    assert_allclose(np.loadtxt("out.tum")[:, :2], [[0, 0], [2, 1.1]], atol=1e-6)
+    assert dq_sync("solve", "out.g2o", "--json").report["cost_before"] == pytest.approx(0.03)
+    Path("truth.g2o").write_text("VERTEX_SE2 0 1 0 0\nVERTEX_SE2 2 2.1 0 0\nVERTEX_XY 1 4.4 0\n")
+    found = dq_sync("evaluate", "out.g2o", "--truth", "truth.g2o", "--graph", "in.g2o", "--json")
+    assert found.report["truth"]["point_rms"] == pytest.approx(0.5)
+    assert found.report["graph"]["sighting_mean"] == pytest.approx(0.1)
 
 
 @pytest.mark.parametrize("name", ["o.g2o", "o.tum", "o.kitti", "o.log", "o.JSON"])
@@ -178,3 +222,20 @@ def test_a_database_is_solved_and_its_trajectory_has_the_keyframes_times(dq_sync
     report = dq_sync("solve", "recorded", "-o", "{robot}.tum", "--json").report
     assert (report["edges"], report["rejected"], report["components"]) == (9, 1, 3)
     assert np.allclose(np.loadtxt("r1.tum")[4, :4], [104, 10, 24, 0], 0, 1e-6)
+
+
+def test_a_marker_leaves_the_trajectory_and_its_times_as_they_are(dq_sync):
+    noise = "0.01 0 0 0.01 0 0.01"
+    Path("in.pyfg").write_text(
+        f"VERTEX_SE2 10.5 A0 0 0 0\nVERTEX_SE2 11.5 A1 0 0 0\n"
+        f"EDGE_SE2 11.5 A0 A1 1 0 0 {noise}\nEDGE_SE2 11.5 A1 L0 2 2 0 {noise}\n"
+    )
+    assert dq_sync("solve", "in.pyfg", "-o", "out.tum", "--json").report["frames"] == 3
+    assert_allclose(np.loadtxt("out.tum")[:, :2], [[10.5, 0], [11.5, 1]], atol=1e-9)
+
+
+def test_each_finding_is_a_line_of_the_summary(dq_sync, monkeypatch):
+    finding, summary = Finding("moved", "tag_5", "tag_5 has moved"), Synchronizer.summary
+    monkeypatch.setattr(Synchronizer, "summary", lambda s: replace(summary(s), findings=(finding,)))
+    assert "\nfinding      tag_5 has moved\n" in dq_sync("solve", "loop.g2o").out
+    assert dq_sync("solve", "loop.g2o", "--json").report["findings"] == [finding._asdict()]

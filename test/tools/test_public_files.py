@@ -15,7 +15,7 @@ SCENES = ["office1", "office2", "livingroom1", "livingroom2", "redkitchen", "hot
         ("mcaps_se3_prior.g2o", (559, 4963, 1118), 0),
         ("open3d_global_registration.json", (2, 1, 0), 0),
         ("sc_dlo_no_information.g2o", (292, 392, 0), 0),
-        ("se2_landmarks_no_information.g2o", (1079, 1078, 0), 2),
+        ("se2_landmarks_no_information.g2o", (1085, 1084, 0), 0),
         ("toro2d_w100_equiv.graph", (100, 340, 0), 0),
         ("toro3d_sphere_smallnoise.graph", (2200, 8647, 0), 0),
     ],

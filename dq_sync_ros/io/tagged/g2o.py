@@ -64,8 +64,17 @@ def _closures(table: Table) -> None:
 
 def _sensor_edges(table: Table) -> None:
     first, second = _sensors(table, 2), _sensors(table, 3)
-    poses = se3.compose(se3.compose(first, table.poses), se3.invert(second))
-    measurements.edges(table, poses, measurements.at_frame(table.information, second))
+    bare, offset = np.asarray(~table.information[:, 3:].any(axis=(1, 2))), second[:, :3].copy()
+    second[bare] = se3.IDENTITY  # such an edge locates the second sensor itself
+    table.builder.add_edges(
+        table.lines,
+        table.frames(0),
+        table.frames(1),
+        se3.compose(se3.compose(first, table.poses), se3.invert(second)),
+        measurements.at_frame(table.information, second),
+        position_only=bare,
+        offset=offset,
+    )
 
 
 def _sensor_sightings(table: Table) -> None:

@@ -31,6 +31,7 @@ def edges(
         table.information if information is None else information,
         trusted=trusted,
         planar=table.shape.planar,
+        position_only=not table.shape.oriented,
     )
 
 

@@ -8,7 +8,7 @@ from collections.abc import Collection, Mapping
 
 from dq_sync_ros.io import notation
 from dq_sync_ros.io.builder import Builder, Options
-from dq_sync_ros.io.graph import PoseGraph
+from dq_sync_ros.io.graph import PoseGraph, Up
 from dq_sync_ros.io.source import Source, is_numeric, shown
 from dq_sync_ros.io.tagged.tables import Context, Record, Table
 
@@ -22,6 +22,7 @@ OPENING = re.compile(
 _TAG = re.compile(r"[A-Z][A-Z0-9_:]{0,39}")
 _NO_MEASUREMENT = ("VERTEX", "PARAM", "CAMERA", "SOLVE")  # how the tags of such lines begin
 _FRAME_NAME = re.compile(r'# frame ([-0-9]{1,20}) (".+")', re.I)
+_GRAVITY = re.compile(r"# gravity\s+(-?[0-9]{1,20})((?:\s+[-+.,e0-9]+){4})", re.I)
 _MAX_UNKNOWN_TAGS = 20  # that get a warning of their own
 
 
@@ -48,6 +49,9 @@ class Reader:
             elif tag not in ignored:
                 self._skip(tag, line)
         self.context.names.update(_frame_names(comments))
+        for match in filter(None, map(_GRAVITY.fullmatch, comments)):
+            *up, sigma = source.numbers(match[2].split(), 0)
+            self.builder.gravity.append(Up(self.context.name(int(match[1]), False), up, sigma))
         return self
 
     def take(self, table: Table, line: int, fields: list[str]) -> None:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from dq_sync_ros.errors import FileError, InputError
-from dq_sync_ros.io import PoseGraph, Poses, read_graph, read_poses
+from dq_sync_ros.io import PoseGraph, Poses, notation, read_graph, read_poses
 from dq_sync_ros.tools import metrics, report
 from dq_sync_ros.tools.commands import options
 from dq_sync_ros.tools.console import Console
@@ -76,13 +76,20 @@ def _against_truth(poses: Poses, truth: Poses, console: Console) -> Report:
     if len(ours) < max(len(poses.frames), len(truth.frames)):
         counts = f"{len(poses.frames):,} poses and {len(truth.frames):,} true ones"
         console.warn(f"of {counts}, {len(ours):,} match by id")
-    distances = metrics.position_errors(poses.xyz[ours], truth.xyz[theirs])
+    points = [name for name in poses.points if name in truth.points]
+    placed, true = (
+        np.vstack([side.xyz[rows], *map(side.points.__getitem__, points)])
+        for side, rows in ((poses, ours), (truth, theirs))
+    )
+    distances, of_points = np.split(metrics.position_errors(placed, true, len(ours)), [len(ours)])
     found = {
         "poses": len(ours),
         "position_rms": float(np.sqrt(np.mean(distances**2))),
         "position_mean": float(distances.mean()),
         "position_max": float(distances.max()),
     }
+    if points:
+        found |= {"points": len(points), "point_rms": float(np.sqrt(np.mean(of_points**2)))}
     if poses.xyzw is not None and truth.xyzw is not None:
         both = np.hstack([poses.xyz, poses.xyzw])[ours], np.hstack([truth.xyz, truth.xyzw])[theirs]
         found["rotation_mean_degrees"] = float(np.degrees(metrics.pose_errors(*both)[0].mean()))
@@ -93,7 +100,7 @@ def _against_truth(poses: Poses, truth: Poses, console: Console) -> Report:
 
 def _against_edges(poses: Poses, graph: PoseGraph, console: Console) -> Report:
     assert poses.xyzw is not None
-    index = {frame: row for row, frame in enumerate(poses.frames)}
+    index = {frame: row for row, frame in enumerate([*poses.frames, *poses.points])}
     ends = np.array([[index.get(name, -1) for name in s] for s in (graph.sources, graph.targets)])
     rows = np.flatnonzero(ends.min(axis=0) >= 0)
     if not len(rows):
@@ -101,9 +108,17 @@ def _against_edges(poses: Poses, graph: PoseGraph, console: Console) -> Report:
         raise InputError(f"no edge of the graph has poses at both ends: {firsts}")
     if missing := len(graph.sources) - len(rows):
         console.warn(f"{missing:,} of {len(graph.sources):,} edges lack a pose, and are left out")
-    placed, edges = np.hstack([poses.xyz, poses.xyzw]), np.hstack([graph.xyz, graph.xyzw])[rows]
-    error_r, error_t = metrics.edge_errors(placed, ends[0, rows], ends[1, rows], edges)
-    return {"edges": len(rows), "error_r": error_r, "error_t": error_t}
+    points = notation.from_positions(np.reshape(list(poses.points.values()), (-1, 3)))
+    placed, found = np.vstack([np.hstack([poses.xyz, poses.xyzw]), points]), Report()
+    if len(whole := rows[~graph.position_only[rows]]):
+        edges = np.hstack([graph.xyz, graph.xyzw])[whole]
+        error_r, error_t = metrics.edge_errors(placed, ends[0, whole], ends[1, whole], edges)
+        found |= {"edges": len(whole), "error_r": error_r, "error_t": error_t}
+    if len(bare := rows[graph.position_only[rows]]):
+        seen = graph.xyz[bare], graph.offset[bare]
+        errors = metrics.sighting_errors(placed, ends[0, bare], ends[1, bare], *seen)
+        found |= {"sightings": len(bare), "sighting_mean": np.linalg.norm(errors, axis=1).mean()}
+    return found
 
 
 def _describe(found: dict[str, Report]) -> list[tuple[str, str]]:
@@ -114,6 +129,12 @@ def _describe(found: dict[str, Report]) -> list[tuple[str, str]]:
         if "error_r" in truth:
             rows.append(("rotation error", f"{truth['rotation_mean_degrees']:.4g} degrees mean"))
             rows.append(("gauge-aligned", paper.format(**truth)))
-    if graph := found.get("graph"):
+        if "points" in truth:
+            rows.append(("point error", "{point_rms:.4g} m RMS, of {points:,}".format(**truth)))
+    if "edges" in (graph := found.get("graph", {})):
         rows += [("edges", f"{graph['edges']:,}"), ("edge error", paper.format(**graph))]
+    if "sightings" in graph:
+        rows.append(
+            ("sighting error", "{sighting_mean:.4g} m mean, of {sightings:,}".format(**graph))
+        )
     return rows

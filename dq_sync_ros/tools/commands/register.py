@@ -20,10 +20,10 @@ from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io import stanford
+from dq_sync_ros.io.extras import require
 from dq_sync_ros.tools import plots, ply, registration, report, saving
 from dq_sync_ros.tools.commands import options
 from dq_sync_ros.tools.console import Console
-from dq_sync_ros.tools.extras import require
 from dq_sync_ros.tools.registration import Registration
 
 _EXAMPLES = """
