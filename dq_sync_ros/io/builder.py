@@ -28,6 +28,8 @@ class Options:
 
     information: str = "g2o"  # how a 3D g2o file's rotation block is meant
     companions: Sequence[Source] = field(default_factory=tuple)  # .info files that were named
+    poses: frozenset[int] = frozenset()  # the ids that the graph's files show to be poses
+    points: frozenset[int] = frozenset()  # and those that they show to be points, and no poses
 
 
 class Builder:

@@ -8,6 +8,9 @@ from __future__ import annotations
 import logging
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack
+from dataclasses import replace
+from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Protocol
 
@@ -18,6 +21,7 @@ from dq_sync_ros.io import (
     bag,
     database,
     dpgo,
+    names,
     notation,
     open3d,
     redwood,
@@ -72,7 +76,13 @@ def read_graph(*paths: PathLike, information: str = "g2o") -> PoseGraph:
             if not (redwood in formats and redwood.is_information(source)):
                 raise _unknown(source, _GRAPH_FORMATS)
         options = Options(information, companions=others)
-        graphs = [f.read(source, options) for source, f in zip(sources, formats, strict=True) if f]
+        readers = [partial(f.read, source) for source, f in zip(sources, formats, strict=True) if f]
+        graphs = [read(options) for read in readers]
+        if len(graphs) > 1 and any(graph.ids and graph.position_only.any() for graph in graphs):
+            options = _with_roles(options, graphs)
+            graphs = [
+                read(options) if g.ids else g for read, g in zip(readers, graphs, strict=True)
+            ]
     graph = join(graphs)
     for warning in graph.warnings:
         _LOG.warning("%s", warning)
@@ -97,9 +107,24 @@ def read_poses(path: PathLike) -> Poses:
         raise _unknown(source, _GRAPH_FORMATS + _POSE_FORMATS)
 
 
+def _with_roles(options: Options, graphs: Sequence[PoseGraph]) -> Options:
+    """Whether an id is a pose or a point may show only in another of the files."""
+    poses, points = set[int](), set[int]()
+    for graph in graphs:
+        oriented = {*graph.sources, *compress(graph.targets, ~graph.position_only), *graph.vertices}
+        for name, key in graph.ids.items():
+            if name in oriented:
+                poses.add(key)
+            elif name == names.landmark_of(key):
+                points.add(key)
+    return replace(options, poses=frozenset(poses), points=frozenset(points - poses))
+
+
 def _opened(path: PathLike) -> AbstractContextManager[Source]:
     if bag.files_of(Path(path)):
         raise FileError(f"{path}: this is a bag; `dq_sync solve` takes it, with no graph beside it")
+    if Path(path).is_dir():
+        raise FileError(f"cannot read {path}: Is a directory, with no bag's files in it")
     return opened(path)
 
 

@@ -88,6 +88,7 @@ class PoseGraph:
     points: dict[str, Floats] = field(default_factory=dict)  # x y z, as stated
     gravity: list[Up] = field(default_factory=list)
     rulings: list[Ruling] = field(default_factory=list)
+    long_steps: set[frozenset[str]] = field(default_factory=set)  # odometry that skips numbers
     skipped: int = 0  # measurements that could not be used
 
     def __post_init__(self) -> None:
@@ -100,9 +101,14 @@ class PoseGraph:
         """Add the frames, the measurements and the rulings to a Synchronizer."""
         for frame in self.frames:
             sync.add_frame(frame)
-        start = 0
+        start, trusted = 0, self.trusted
+        if self.long_steps and not sync.settings.trust_odometry:
+            rated = zip(
+                map(frozenset, zip(self.sources, self.targets, strict=True)), trusted, strict=True
+            )
+            trusted = [None if pair in self.long_steps else trust for pair, trust in rated]
         # One call takes one kind of edge, and cannot mix None with true and false.
-        for kind, run in groupby(zip(self.trusted, self.position_only.tolist(), strict=True)):
+        for kind, run in groupby(zip(trusted, self.position_only.tolist(), strict=True)):
             rows = slice(start, start + len(list(run)))
             self._add_edges(sync, rows, *kind)
             start = rows.stop

@@ -59,6 +59,7 @@ def _concatenate(graphs: Sequence[PoseGraph]) -> PoseGraph:
         gravity=[up for graph in graphs for up in graph.gravity],
         rulings=[ruling for graph in graphs for ruling in graph.rulings],
         points={name: xyz for graph in graphs[::-1] for name, xyz in graph.points.items()},
+        long_steps={pair for graph in graphs for pair in graph.long_steps},
         skipped=sum(graph.skipped for graph in graphs),
     )
 

@@ -8,28 +8,31 @@ from itertools import combinations, pairwise
 from dq_sync_ros.io.graph import PoseGraph
 from dq_sync_ros.io.names import is_step
 
+_MANY_GAPS, _NEARLY_ALL = 5, 0.9
 _Steps = dict[int, list[int]]  # the rows of the edges between consecutive ids, by the lower id
 
 
-def span_gaps(graph: PoseGraph, closures_marked: bool) -> None:
-    """Trust the edge from a pose to the next one, where the ids between them are landmarks'.
+def span_gaps(graph: PoseGraph, closures_marked: bool = False) -> None:
+    """Trust the edge from a pose to the next one, though their ids are not consecutive.
 
-    If a file marks its closures, any gap will do: RTAB-Map leaves out the nodes that it merged.
+    The ids between them may be landmarks'. Or the writer leaves ids out, as RTAB-Map does those of
+    the nodes that it merged: then it marks its closures, or edges span nearly all of many gaps.
     """
     poses = sorted(key for name, key in graph.ids.items() if name == str(key))
     landmarks = {key for name, key in graph.ids.items() if name != str(key)}
-    steps = {
-        ends
-        for a, b in pairwise(poses)
-        if b - a > 1 and (closures_marked or all(k in landmarks for k in range(a + 1, b)))
-        for ends in ((str(a), str(b)), (str(b), str(a)))
-    }
-    for row, ends in enumerate(zip(graph.sources, graph.targets, strict=True)):
-        if ends in steps and graph.trusted[row] is None:
+    gaps = {frozenset((str(a), str(b))): range(a + 1, b) for a, b in pairwise(poses) if b - a > 1}
+    pairs = map(frozenset, zip(graph.sources, graph.targets, strict=True)) if gaps else ()
+    rows = {row: pair for row, pair in enumerate(pairs) if pair in gaps}
+    is_habit = len(set(rows.values())) >= max(_MANY_GAPS, _NEARLY_ALL * len(gaps))
+    for row, pair in rows.items():
+        explained = closures_marked or is_habit or all(key in landmarks for key in gaps[pair])
+        if explained and graph.trusted[row] is None and not graph.position_only[row]:
             graph.trusted[row] = True
+            graph.long_steps.add(pair)
 
 
 def review(graph: PoseGraph) -> None:
+    span_gaps(graph)
     steps = _steps(graph)
     _doubt_lone_steps(graph, steps)
     _warn_of_clashes(graph, steps)

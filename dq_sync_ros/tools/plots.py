@@ -162,7 +162,9 @@ def _label_axes(axes: Any, view: Sequence[int], unit: str) -> None:
 def _add_legend(axes: Any) -> None:
     handles, labels = axes.get_legend_handles_labels()
     plain = [label.replace("$", r"\$") for label in labels]  # names are not formulas
-    axes.legend(handles, plain, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    legend = axes.legend(handles, plain, loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
+    for line in legend.get_lines():
+        line.set(alpha=1, linewidth=1.1)
 
 
 def plot_scans(

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from dq_sync_ros import FileError
+from dq_sync_ros import FileError, Synchronizer
 
 PLANE = np.ix_([0, 1, 5], [0, 1, 5])
 THREE = "1 0 0 2 0 3"
@@ -105,3 +105,10 @@ def test_rtabmaps_markers_are_plain_frames_whichever_way_their_links_run(read):
     assert_array_equal(graph.xyz[:, 0], [1, 4, 5])
     assert_array_equal(graph.information[2], graph.information[1])
     assert (graph.priors[0].frame, graph.priors[0].xyzw) == ("2", None)
+
+
+@pytest.mark.parametrize(("count", "trust", "trusted"), [(5, True, 5), (5, False, 0), (4, True, 0)])
+def test_odometry_that_often_skips_ids_is_still_odometry(read, count, trust, trusted):
+    steps = "".join(f"EDGE_SE2 {3 * k} {3 * k + 3} 1 0 0\n" for k in range(count))
+    read(f"{steps}EDGE_SE2 0 9 3 0 0").add_to(sync := Synchronizer(trust_odometry=trust))
+    assert sync.edges().trusted.sum() == trusted

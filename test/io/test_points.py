@@ -60,6 +60,14 @@ def test_odometry_steps_over_the_ids_of_points_but_not_over_other_gaps(read):
     assert graph.trusted == [None, True, None]
 
 
+def test_an_id_is_the_same_frame_in_every_file(read):
+    graph = read(
+        "EDGE_SE2_XY 0 1 1 0\nEDGE_SE2_XY 0 2 1 0", "EDGE_SE2 0 2 1 0 0\nEDGE_PRIOR_XY 1 5 5"
+    )
+    assert (graph.frames, graph.priors[0].frame) == (["0", "2", "l1"], "l1")
+    assert graph.trusted == [None, None, True]
+
+
 def test_fixed_points_place_the_map(read, tmp_path):
     graph = read(
         "VERTEX_XY 5 10 0\nVERTEX_XY 6 10 2\nFIX 5 6\n"

@@ -40,8 +40,8 @@ def suffix_of(path: Path) -> str | None:
     except Exception:  # whoever reads the file will say what is wrong with it
         return None
     if head.startswith(b"SQLite format 3"):
-        is_rosbag2 = b"CREATE TABLE topics" in head or ".db3" in path.suffixes
-        return ".db3" if is_rosbag2 else None
+        tables_in_log = path.suffix == ".db3" and b"CREATE TABLE" not in head
+        return ".db3" if b"CREATE TABLE topics" in head or tables_in_log else None
     return ".mcap" if head.startswith(b"\x89MCAP") else ".bag" if head[:7] == b"#ROSBAG" else None
 
 

@@ -30,6 +30,8 @@ class Reader:
     def __init__(self, source: Source, options: Options, records: Mapping[str, Record]) -> None:
         self.builder, self.tables = Builder(source), dict[str, Table]()
         self.context = Context(self.builder, notation.information_scale(options.information), {})
+        self.context.poses.update(options.poses)
+        self.context.points.update(options.points)
         self._records, self._unknown = records, set[str]()
 
     def gather(self, ignored: Collection[str] = ()) -> Reader:
