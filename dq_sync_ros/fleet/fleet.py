@@ -8,8 +8,9 @@ from typing import Any
 from dq_sync_ros.fleet.clock import Clock
 from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.inputs.edges import EdgeInput
-from dq_sync_ros.fleet.inputs.front_ends import FrontEnds
+from dq_sync_ros.fleet.inputs.kimera import KimeraInput
 from dq_sync_ros.fleet.inputs.odometry import OdometryInput
+from dq_sync_ros.fleet.inputs.rtabmap import RtabmapInput
 from dq_sync_ros.fleet.inputs.scans import ScanInput
 from dq_sync_ros.fleet.outputs.corrections import Corrections
 from dq_sync_ros.fleet.outputs.health import Health
@@ -39,12 +40,13 @@ class Fleet:
         self.odometry = OdometryInput(config, problems, clock, roster, worker.put)
         self.edges = EdgeInput(config, problems, clock, roster, worker.put)
         self.scans = ScanInput(config, problems, clock, roster, worker.put)
-        self.front_ends = FrontEnds(config, problems, worker.put)
+        self.rtabmap = RtabmapInput(config, problems, worker.put)
+        self.kimera = KimeraInput(config, problems, worker.put)
         self._waiting = [self.edges.waiting, self.scans.waiting]
         self.odometry.listeners.append(self.tick)
 
         self.scan_store, self.times = ScanStore(config), KeyframeTimes()
-        self.corrections = Corrections(config, clock, roster, self.front_ends)
+        self.corrections = Corrections(config, clock, roster, self.rtabmap)
         self.poses = RobotPoses(config, roster)
         self.health = Health(
             config, problems, clock, worker, roster, self.scan_store, self._waiting
@@ -81,7 +83,8 @@ class Fleet:
     def forget(self) -> None:
         """Empty the inputs, as goes with the worker's `reset`."""
         self.roster.reset()
-        self.front_ends.reset()
+        self.rtabmap.reset()
+        self.kimera.reset()
         for room in self._waiting:
             room.clear()
 

@@ -100,11 +100,11 @@ def _measurements(fleet: Fleet) -> Iterator[Route]:
 
 def _front_ends(fleet: Fleet, deserialize: Deserialize) -> Iterator[Route]:
     def map_graph(data: bytes) -> None:
-        if fleet.front_ends.is_new_map_graph(data):
-            fleet.front_ends.add_map_graph(deserialize(data, MAP_GRAPH))
+        if fleet.rtabmap.is_new(data):
+            fleet.rtabmap.add(deserialize(data, MAP_GRAPH))
 
     def pose_graph(data: bytes) -> None:
-        fleet.front_ends.add_pose_graph(deserialize(data, POSE_GRAPH))
+        fleet.kimera.add(deserialize(data, POSE_GRAPH))
 
     if fleet.config.rtabmap_topic:
         yield Route(fleet.config.rtabmap_topic, MAP_GRAPH, Delivery.LATEST, map_graph)

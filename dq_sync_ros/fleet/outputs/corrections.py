@@ -10,7 +10,7 @@ from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.fleet.clock import SECOND, Clock
 from dq_sync_ros.fleet.config import TF_TOPIC, Config
-from dq_sync_ros.fleet.inputs.front_ends import FrontEnds
+from dq_sync_ros.fleet.inputs.rtabmap import RtabmapInput
 from dq_sync_ros.fleet.outputs.selection import frame_of, poses_of
 from dq_sync_ros.fleet.robots.roster import Roster
 from dq_sync_ros.records import Pose
@@ -28,9 +28,9 @@ class Correction(NamedTuple):
 class Corrections:
     """Any one thread may ask."""
 
-    def __init__(self, config: Config, clock: Clock, roster: Roster, front_ends: FrontEnds) -> None:
+    def __init__(self, config: Config, clock: Clock, roster: Roster, rtabmap: RtabmapInput) -> None:
         self._clock = clock
-        self._config, self._roster, self._front_ends = config, roster, front_ends
+        self._config, self._roster, self._rtabmap = config, roster, rtabmap
 
     def current(self, snapshot: Snapshot) -> list[Correction]:
         found: dict[tuple[str, str], Correction] = {}
@@ -58,7 +58,7 @@ class Corrections:
         for robot in self._roster.robots:
             if (now := robot.track.now) and (keyframe := now.anchor(snapshot)):
                 yield robot.tf_topic, keyframe.odom_frame, keyframe.name, keyframe.pose
-        for name, pose in self._front_ends.rtabmap_anchor:
+        for name, pose in self._rtabmap.anchors:
             if name in snapshot:
                 yield TF_TOPIC, self._config.rtabmap_odom_frame, name, pose
                 break
