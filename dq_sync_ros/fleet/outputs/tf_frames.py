@@ -4,11 +4,15 @@ from __future__ import annotations
 
 import numpy as np
 
+from dq_sync_ros import Snapshot
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.fleet.config import TF_TOPIC, Config
 from dq_sync_ros.fleet.outputs.selection import frame_of, newest_frames, poses_of
 from dq_sync_ros.fleet.robots.roster import Roster
 from dq_sync_ros.fleet.solving.worker import Solution
+
+Links = tuple[list[tuple[str, str]], Floats]
+"""Each frame's (parent, child), and the (n, 7) poses."""
 
 
 class TfFrames:
@@ -19,13 +23,16 @@ class TfFrames:
         self._rows_chosen_for = (0, 0)
         self._rows_offered = self._foreign_frames = 0
 
-    def changed(self, solution: Solution) -> tuple[list[tuple[str, str]], Floats] | None:
-        """Each frame's (parent, child) and its pose, or None if they are as at the last call."""
+    def changed(self, solution: Solution) -> Links | None:
+        """The frames to broadcast, or None if they are as at the last call."""
         afresh, foreign = self._choose_rows(solution), len(self._tree.parents)
         if not afresh and solution is self._solution and foreign == self._foreign_frames:
             return None
         self._solution, self._foreign_frames = solution, foreign
-        snapshot, rows = solution.snapshot, self._rows
+        return self.links(solution.snapshot, self._rows)
+
+    def links(self, snapshot: Snapshot, rows: np.ndarray) -> Links:
+        """Of those rows that no other node, and no robot, puts on TF."""
         names = [snapshot.frames[row] for row in rows.tolist()]
         own = self._robot_frames()
         above = self._tree.lineage(self._config.map_frame)
