@@ -9,7 +9,9 @@
     # r1:
     #   odom_topic: /r1/odom
     #   tf_topic: /tf           # /r1/tf if each robot has a TF tree of its own
+    #   gps_topic: /r1/fix
     odom_topic: ""              # Or follow one robot that has no name, such as on /odom. Fixed.
+    gps_topic: ""               # The NavSatFix messages of a single robot, such as /fix. Fixed.
 
     # The SQLite file to record to and resume from. If it is empty, the node records nothing, and
     # the launch file names a new one under the ROS home. Fixed.
@@ -38,6 +40,17 @@
       max_jump: 5.0             # A step this much longer than the robot's pace is a reset, m.
       wait: 30.0                # How long an edge or scan waits for late odometry or TF, s.
       timeout: 2.0              # Report a robot as silent after this long, s.
+      level: true               # The odometry frame's z is up, unless measurements show otherwise.
+      tilt_noise: 0.1           # How well it knows where up is, rad; about 0.01 with an IMU.
+
+    gps:
+      # The map's origin, whose axes are east, north and up. By default the first fix. Fixed.
+      # origin: [48.1374, 11.5755, 519.0]
+      noise: 2.5                # Horizontal deviation of a plain fix with no covariance, m.
+
+    # A transform on TF to a frame that matches one of these is a sighting of it. Fixed.
+    # markers:
+    #   frames: ["tag*"]
 
     tf:
       publish: true             # Broadcast on TF.

@@ -6,7 +6,7 @@ import re
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-GROUPS = "pose_graph_tools|rtabmap|tf|keyframes|odometry|noise|cloud|views|limits"
+GROUPS = "pose_graph_tools|rtabmap|tf|keyframes|odometry|noise|cloud|views|limits|gps|markers"
 TOPIC_NAME = re.compile(r"[A-Za-z]\w*(/[A-Za-z]\w*)*", re.ASCII)
 TF_TOPIC = "/tf"
 
@@ -27,6 +27,7 @@ class RobotConfig:
     name: str
     odom_topic: str
     tf_topic: str
+    gps_topic: str = ""
 
 
 @dataclass
@@ -34,6 +35,7 @@ class Config:
     map_frame: str = _fixed("map", "Root of the broadcast tree")
     robots: tuple[str, ...] = _fixed((), "Robots whose odometry is followed, on /<robot>/odom")
     odom_topic: str = _fixed("", "Follow one robot that has no name, on this topic")
+    gps_topic: str = _fixed("", "Take the NavSatFix messages of a single robot on this topic")
 
     database: str = _fixed("", "SQLite file to record to and resume from")
     export_folder: str = _fixed("", "Where ~/export writes; by default beside the database")
@@ -82,6 +84,22 @@ class Config:
     )
     odometry_timeout: float = _tunable(
         2.0, "Report a robot as silent after this long, s", 0.1, 3600.0
+    )
+    odometry_level: bool = _tunable(
+        True, "The odometry frame's z is up, unless measurements show otherwise"
+    )
+    odometry_tilt_noise: float = _tunable(
+        0.1, "How well a level odometry knows where up is, rad", 1e-4, 1.0
+    )
+
+    gps_origin: tuple[float, ...] = _fixed(
+        (), "Latitude, longitude and altitude of the map's origin; by default the first fix"
+    )
+    gps_noise: float = _tunable(
+        2.5, "Horizontal deviation of a plain fix with no covariance, m", 1e-3, 1e3
+    )
+    markers_frames: tuple[str, ...] = _fixed(
+        (), "Patterns such as tag*: a transform on TF to such a frame is a sighting of it"
     )
 
     tf_publish: bool = _tunable(True, "Broadcast on TF")

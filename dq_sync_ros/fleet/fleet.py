@@ -8,12 +8,16 @@ from typing import Any
 from dq_sync_ros.fleet.clock import Clock
 from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.inputs.edges import EdgeInput
+from dq_sync_ros.fleet.inputs.gps import GpsInput
+from dq_sync_ros.fleet.inputs.initial_pose import InitialPoseInput
 from dq_sync_ros.fleet.inputs.kimera import KimeraInput
+from dq_sync_ros.fleet.inputs.markers import MarkerInput
 from dq_sync_ros.fleet.inputs.odometry import OdometryInput
 from dq_sync_ros.fleet.inputs.rtabmap import RtabmapInput
 from dq_sync_ros.fleet.inputs.scans import ScanInput
 from dq_sync_ros.fleet.outputs.corrections import Corrections
 from dq_sync_ros.fleet.outputs.health import Health
+from dq_sync_ros.fleet.outputs.notices import Notices
 from dq_sync_ros.fleet.outputs.robot_poses import RobotPoses
 from dq_sync_ros.fleet.outputs.scan_store import ScanStore
 from dq_sync_ros.fleet.problems import Log, Problems
@@ -42,12 +46,17 @@ class Fleet:
         self.scans = ScanInput(config, problems, clock, roster, worker.put)
         self.rtabmap = RtabmapInput(config, problems, worker.put)
         self.kimera = KimeraInput(config, problems, worker.put)
+        waiting = self.edges.waiting
+        self.gps = GpsInput(config, problems, roster, waiting, worker.put)
+        self.markers = MarkerInput(config, problems, roster, waiting)
+        self.clicks = InitialPoseInput(config, problems, roster, waiting, self.odometry, worker)
         self._waiting = [self.edges.waiting, self.scans.waiting]
         self.odometry.listeners.append(self.tick)
 
         self.scan_store, self.times = ScanStore(config), KeyframeTimes()
         self.corrections = Corrections(config, clock, roster, self.rtabmap)
-        self.poses = RobotPoses(config, roster)
+        self.poses = RobotPoses(config, roster, self.gps)
+        self.notices = Notices(config, problems, roster, self.clicks)
         self.health = Health(
             config, problems, clock, worker, roster, self.scan_store, self._waiting
         )
@@ -59,6 +68,8 @@ class Fleet:
             self.problems.log.info(f"Recording to {journal.recorder.path}")
             snapshot, summary, _ = self.worker.resume()
             self.roster.continue_after(journal.numbering, snapshot)
+            for each in (self.odometry, self.gps, self.clicks):
+                each.take_over(journal.handover)
             if summary.frames:
                 self.problems.log.info(
                     f"Resumed {summary.frames} frames and {summary.edges} edges."
@@ -82,9 +93,8 @@ class Fleet:
 
     def forget(self) -> None:
         """Empty the inputs, as goes with the worker's `reset`."""
-        self.roster.reset()
-        self.rtabmap.reset()
-        self.kimera.reset()
+        for each in (self.roster, self.gps, self.markers, self.clicks, self.rtabmap, self.kimera):
+            each.reset()
         for room in self._waiting:
             room.clear()
 

@@ -6,6 +6,7 @@ A field `tf_rate` of the group `tf` is the parameter `tf.rate`.
 from __future__ import annotations
 
 import difflib
+import math
 import os
 import re
 import warnings
@@ -33,7 +34,7 @@ _OF_ROS = ("use_sim_time", "start_type_description_service", "qos_overrides.")
 ValueOf = Callable[[str, Spec], Any]
 
 PARAMETERS = {
-    re.sub(f"^({GROUPS})_", r"\1.", entry.name): Spec(entry.default, **entry.metadata)
+    re.sub(f"^(?!gps_topic)({GROUPS})_", r"\1.", entry.name): Spec(entry.default, **entry.metadata)
     for entry in fields(Config)
     if entry.metadata
 }
@@ -99,18 +100,26 @@ def _field(name: str) -> str:
 
 
 def _robots(config: Config, value_of: ValueOf) -> Iterator[RobotConfig]:
-    if config.odom_topic or "" in config.robots:
-        yield RobotConfig("", config.odom_topic or "/odom", TF_TOPIC)
-    for name in dict.fromkeys(name.strip("/") for name in config.robots if name):
+    named = dict.fromkeys(name.strip("/") for name in config.robots if name)
+    unnamed = config.odom_topic or "" in config.robots
+    if config.gps_topic and not unnamed and len(named) != 1:
+        advice = "set <robot>.gps_topic for each" if named else "set odom_topic too"
+        raise InputError(f"the parameter gps_topic is for the odometry of one robot: {advice}")
+    if unnamed:
+        yield RobotConfig("", config.odom_topic or "/odom", TF_TOPIC, config.gps_topic)
+    for name in named:
         if not TOPIC_NAME.fullmatch(name):
             raise InputError(f"the robot name {name!r} must be usable in a topic name")
         odom = value_of(f"{name}.odom_topic", Spec(f"/{name}/odom", "The robot's odometry"))
         tf = value_of(f"{name}.tf_topic", Spec(TF_TOPIC, "Where the robot's own frames are"))
-        yield RobotConfig(name, odom, tf)
+        gps = value_of(f"{name}.gps_topic", Spec("", "The robot's NavSatFix messages"))
+        yield RobotConfig(name, odom, tf, gps or ("" if unnamed else config.gps_topic))
 
 
 def _converted(name: str, spec: Spec, value: Any) -> Any:
     """A parameter's value as its field's type."""
+    if name == "gps.origin":
+        return _origin(value)
     if isinstance(spec.default, tuple):
         names = [value] if isinstance(value, str) else [] if value is None else value
         if not isinstance(names, list | tuple) or not all(isinstance(n, str) for n in names):
@@ -124,3 +133,17 @@ def _converted(name: str, spec: Spec, value: Any) -> Any:
     if spec.limits and not spec.limits[0] <= value <= spec.limits[1]:
         raise InputError(f"the parameter {name} must be from {spec.limits[0]} to {spec.limits[1]}")
     return value
+
+
+def _origin(value: Any) -> tuple[float, ...]:
+    numbers = list(value) if isinstance(value, Iterable) else [] if value is None else [value]
+    if numbers and not (
+        len(numbers) in (2, 3)
+        and all(isinstance(number, int | float) and math.isfinite(number) for number in numbers)
+        and abs(numbers[0]) <= 90
+        and abs(numbers[1]) <= 360
+    ):
+        raise InputError(
+            f"the parameter gps.origin must be [latitude, longitude, altitude], not {value!r}"
+        )
+    return tuple(map(float, numbers))

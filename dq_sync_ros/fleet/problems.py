@@ -14,6 +14,7 @@ from dq_sync_ros.errors import InputError
 from dq_sync_ros.fleet.clock import Clock
 
 _LOG_PERIOD = 5.0
+_MAX_SAID = 1000
 
 
 class Log(Protocol):
@@ -30,9 +31,18 @@ class Problems:
         self._lock = threading.Lock()
         self._counts: dict[str, Counter[str]] = {
             kind: Counter()
-            for kind in ("refused", "mended", "ignored", "lost", "errors", "failed writes")
+            for kind in (
+                "refused",
+                "mended",
+                "ignored",
+                "lost",
+                "errors",
+                "failed writes",
+                "notices",
+            )
         }
         self._latest: dict[str, tuple[float, str]] = {}
+        self._said: set[str] = set()
         self._logged: dict[tuple[str, str], float] = {}
 
     def refuse(self, what: str, error: InputError) -> None:
@@ -47,6 +57,17 @@ class Problems:
     def lose(self, topic: str, count: int) -> None:
         advice = "A publisher needs RELIABLE and KEEP_ALL to lose none."
         self._report("lost", topic, f"{count} messages were lost on {topic}. {advice}", count)
+
+    def warn_once(self, message: str) -> None:
+        """For a mistake in the set-up, which every message would show again."""
+        if message not in self._said and len(self._said) < _MAX_SAID:
+            self._said.add(message)
+            self.log.warning(message)
+
+    def notice(self, message: str) -> None:
+        """Report something about the graph, which the caller reports only once."""
+        self._count("notices", "graph", message, 1)
+        self.log.warning(message)
 
     def stall(self, message: str) -> None:
         """Report that the database cannot be written."""

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import struct
 from collections.abc import Callable, Iterator
 from enum import Enum, auto
 from functools import partial
 from typing import Any, NamedTuple
 
+from dq_sync_ros.errors import InputError
 from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.fleet import Fleet
 from dq_sync_ros.fleet.problems import Problems
@@ -17,6 +19,8 @@ TRANSFORM = "geometry_msgs/msg/TransformStamped"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 ODOMETRY = "nav_msgs/msg/Odometry"
 CLOUD = "sensor_msgs/msg/PointCloud2"
+FIX = "sensor_msgs/msg/NavSatFix"
+POSE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 MAP_GRAPH = "rtabmap_msgs/msg/MapGraph"
 POSE_GRAPH = "pose_graph_tools_msgs/msg/PoseGraph"
 
@@ -29,7 +33,9 @@ class Delivery(Enum):
 
     EDGES = auto()
     """Every message, with those that are lost counted."""
-    ODOMETRY = auto()
+    STREAM = auto()
+    """Every message of a robot's sensor, which is expected to send."""
+    COMMANDS = auto()
     SCANS = auto()
     TF = auto()
     STATIC_TF = auto()
@@ -56,7 +62,10 @@ def routes(fleet: Fleet, deserialize: Deserialize) -> list[Route]:
 
 def _guarded(problems: Problems, route: Route, data: bytes) -> None:
     try:
-        route.take(data)
+        try:
+            route.take(data)
+        except struct.error:
+            raise InputError(f"it is no whole {route.type}", "malformed message") from None
     except Exception as error:
         problems.catch(f"a message on {route.topic}", f"Reading {route.topic}", error)
 
@@ -68,11 +77,25 @@ def _robots(fleet: Fleet) -> Iterator[Route]:
     def odometry(robot: str, data: bytes) -> None:
         fleet.odometry.add(robot, *wire.read_odometry(data))
 
+    def fix(robot: str, data: bytes) -> None:
+        fleet.gps.add(robot, wire.read_fix(data))
+
+    def click(robot: str | None, data: bytes) -> None:
+        fleet.clicks.add(robot, wire.read_pose(data))
+
     for topic, tree in fleet.roster.trees.items():
         yield Route(f"{topic}_static", TRANSFORMS, Delivery.STATIC_TF, partial(tf, tree, True))
         yield Route(topic, TRANSFORMS, Delivery.TF, partial(tf, tree, False))
     for robot in fleet.roster.robots:
-        yield Route(robot.odom_topic, ODOMETRY, Delivery.ODOMETRY, partial(odometry, robot.name))
+        yield Route(robot.odom_topic, ODOMETRY, Delivery.STREAM, partial(odometry, robot.name))
+        if robot.gps_topic:
+            yield Route(robot.gps_topic, FIX, Delivery.STREAM, partial(fix, robot.name))
+        if robot.name:
+            topic = f"/{robot.name}/initialpose"
+            yield Route(topic, POSE, Delivery.COMMANDS, partial(click, robot.name))
+    if robots := fleet.roster.robots:
+        unnamed = None if robots[0].name else ""
+        yield Route("/initialpose", POSE, Delivery.COMMANDS, partial(click, unnamed))
 
 
 def _measurements(fleet: Fleet) -> Iterator[Route]:

@@ -45,6 +45,18 @@ class Cloud(NamedTuple):
     data: bytes | memoryview
 
 
+class Fix(NamedTuple):
+    """A NavSatFix."""
+
+    stamp: int
+    frame: str
+    status: int
+    place: Sequence[float]
+    """Latitude, longitude and altitude."""
+    covariance: Floats
+    """On east, north and up."""
+
+
 class _Reader:
     def __init__(self, little_endian: bool) -> None:
         order = "<" if little_endian else ">"
@@ -59,6 +71,12 @@ class _Reader:
         end = at + 4 + self.count(data, at)[0]
         # A name that is not UTF-8 is refused later, alone, by its replacement character.
         return data[at + 4 : end - 1].decode(errors="replace"), end
+
+    def doubles(self, data: bytes, at: int, *shape: int) -> Floats:
+        try:
+            return np.ndarray(shape, self.double, data, at)
+        except TypeError as error:  # As for any other field that the data end before.
+            raise struct.error(error) from None
 
     def header(self, data: bytes, at: int) -> tuple[int, str, int]:
         seconds, nanoseconds = self.stamp(data, at)
@@ -104,9 +122,28 @@ def read_odometry(data: bytes) -> tuple[Transform, Floats]:
     reader = _reader(data)
     transform, at = reader.transform(data, _START)
     of_pose, of_twist = (
-        np.ndarray((6, 6), reader.double, data, start) for start in (at, at + 36 * 8 + _TWIST_BYTES)
+        reader.doubles(data, start, 6, 6) for start in (at, at + 36 * 8 + _TWIST_BYTES)
     )
     return Transform(*transform[:4], of_pose), of_twist
+
+
+def read_pose(data: bytes) -> Transform:
+    """A geometry_msgs/PoseWithCovarianceStamped, which has no child."""
+    reader = _reader(data)
+    stamp, frame, at = reader.header(data, _START)
+    at += (_START - at) % 8
+    covariance = reader.doubles(data, at + 7 * 8, 6, 6)
+    return Transform(stamp, frame, "", reader.pose(data, at), covariance)
+
+
+def read_fix(data: bytes) -> Fix:
+    """A sensor_msgs/NavSatFix."""
+    reader = _reader(data)
+    stamp, frame, at = reader.header(data, _START)
+    status = struct.unpack_from("b", data, at)[0]
+    at += 1 + (at + 1) % 2 + 2  # The status, and the services on a 2-byte boundary.
+    numbers = reader.doubles(data, at + (_START - at) % 8, 12).astype(np.float64)
+    return Fix(stamp, frame, status, tuple(numbers[:3].tolist()), numbers[3:].reshape(3, 3))
 
 
 def read_cloud(data: bytes) -> Cloud:
@@ -119,7 +156,9 @@ def read_cloud(data: bytes) -> Cloud:
     for _ in range(count):
         name, at = reader.string(data, at)
         at += -at % 4
-        fields.append(CloudField(name, reader.count(data, at)[0], data[at + 4]))
+        fields.append(
+            CloudField(name, reader.count(data, at)[0], *struct.unpack_from("B", data, at + 4))
+        )
         at += 12
     steps, size = reader.pair(data, at + 4), reader.count(data, at + 12)[0]
     points = memoryview(data)[at + 16 : at + 16 + size]
@@ -151,7 +190,11 @@ class Writer:
         return self
 
     def integers(self, *values: int) -> Writer:
-        return self._add(struct.pack(f"<{len(values)}i", *values), 4)
+        return self.numbers("i", *values)
+
+    def numbers(self, code: str, *values: int) -> Writer:
+        """Of the type that `code` stands for in the module `struct`."""
+        return self._add(struct.pack(f"<{len(values)}{code}", *values), struct.calcsize(code))
 
     def flag(self, value: bool) -> Writer:
         return self._add(bytes([value]), 1)
@@ -195,6 +238,12 @@ def write_odometry(transform: Transform) -> bytes:
     """A nav_msgs/Odometry with no twist."""
     covariance = np.zeros(36) if transform.covariance is None else transform.covariance
     return _transform_writer(transform).doubles(covariance).doubles(np.zeros(6 + 36)).done()
+
+
+def write_fix(fix: Fix) -> bytes:
+    """A sensor_msgs/NavSatFix of no particular service, whose covariance is known."""
+    writer = Writer().header(fix.stamp, fix.frame).numbers("b", fix.status).numbers("H", 0)
+    return writer.doubles(fix.place).doubles(fix.covariance).numbers("B", 3).done()
 
 
 def _transform_writer(transform: Transform) -> Writer:

@@ -26,7 +26,13 @@ def _batch(message):
     return wire.PackedTransforms([message[1:3]], [message.pose]).stamped(message.stamp)
 
 
+def _pose(message):
+    covariance = np.zeros(36) if message.covariance is None else message.covariance
+    return wire.Writer().header(*message[:2]).doubles(message.pose).doubles(covariance).done()
+
+
 _WRITERS = {
+    topics.POSE: _pose,
     topics.TRANSFORM: wire.write_transform,
     topics.ODOMETRY: wire.write_odometry,
     topics.TRANSFORMS: _batch,
@@ -88,11 +94,12 @@ class Rig:
 
     def settle(self, expected=None, **more):
         """Solve, check that diagnostics show these values, and return them all."""
-        self.fleet.settle()
+        self.fleet.notices.follow(self.fleet.settle())
         report = self.fleet.health.report()
         values = {key: value for status in report for key, value in status.values.items()}
         wanted = {"errors": 0, **(expected or {}), **more}
-        assert {key: values.get(key, 0) for key in wanted} == wanted, self.log()
+        found = {key: values.get(key, 0) for key in wanted}
+        assert found == wanted, f"{found}\n{self.log()}"
         return values
 
     def status(self, name):
@@ -112,3 +119,10 @@ class Rig:
         assert found and found[0] == parent, f"{found}\n{self.log()}"
         assert distance(found[1], pose) <= tolerance, f"{found}\n{self.log()}"
         return found[1]
+
+    def located(self, robot=""):
+        """Where map -> odom and its last odometry put a robot."""
+        now = self.fleet.roster[robot].track.now
+        parent, correction = self.shown()[now.keyframe.odom_frame]
+        assert parent == "map", self.log()
+        return se3.compose(correction, now.pose)

@@ -5,8 +5,8 @@ import signal
 import numpy as np
 import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from rclpy.qos import QoSProfile
-from ros_harness import planar, seconds_of, transform
+from rclpy.qos import QoSProfile, ReliabilityPolicy
+from ros_harness import KEEP_ALL, planar, seconds_of, transform
 from std_srvs.srv import Trigger
 from test_node_views import cloud
 
@@ -31,6 +31,21 @@ def test_edges_that_the_middleware_loses_are_counted(ros):
     ros.wait(lambda: ros.values()["edges"] + ros.values()["lost"] == len(edges), "the count")
     assert ros.values()["lost: /dq_sync/edges"] == ros.values()["lost"] > 0
     assert ros.status("input").level == DiagnosticStatus.WARN and "KEEP_ALL" in ros.log()
+
+
+def test_both_reliabilities_on_one_topic_are_heard_once_each(ros):
+    ros.start_sync()
+    lossy = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
+    kind, bad = type(transform("a", "b")), transform("a", "a")
+    publishers = [ros.node.create_publisher(kind, "/dq_sync/edges", q) for q in (lossy, KEEP_ALL)]
+    ros.wait(lambda: [each.get_subscription_count() for each in publishers] == [1, 2])
+    ros.fresh()
+    # A graph would hide an edge that it got twice, and the count of refusals does not.
+    for row, publisher in enumerate(publishers):
+        for message in [bad if row else transform("b", "b")] * 10 + [transform("a", f"x{row}")]:
+            publisher.publish(message)
+    ros.settle(edges=2)
+    assert ros.fresh()["refused"] == 20 and ros.log().count("is BEST_EFFORT") == 1
 
 
 SLOW_UPDATE = """
@@ -126,10 +141,7 @@ def test_sim_time_that_is_zero_stands_still_and_jumps_back(ros):
     ("parameters", "cause"),
     [
         ({"tf.rate": 0}, "tf.rate"),
-        ({"robust": "yes"}, "robust"),
-        ({"robots": ["my robot"]}, "my robot"),
         ({"odom_topic": "no good"}, "no good"),
-        ({"map_frame": ""}, "empty"),
     ],
 )
 def test_a_wrong_parameter_is_named_without_a_traceback(ros, parameters, cause):

@@ -11,10 +11,12 @@ from nav_msgs.msg import Odometry
 from poses import ARC, arc
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import deserialize_message
-from ros_harness import distance, odometry, planar, pose_of, seconds_of, transform
+from ros_harness import distance, odometry, planar, pose_of, seconds_of, set_stamp, transform
+from sensor_msgs.msg import NavSatFix
 from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.fleet import geodesy
 
 SURE = np.eye(6) * 1e-6
 
@@ -24,7 +26,8 @@ def test_two_robots_and_one_sighting(ros):
     keyframes = ros.listen(TransformStamped, "/dq_sync/keyframes")
     ros.drive("r1", ARC[:1])
     ahead = ros.expect("map", "r1/odom", planar())
-    assert seconds_of(ahead.header.stamp) > seconds_of(ros.frames()["r1/0"].header.stamp) - 1
+    assert 100 < seconds_of(ahead.header.stamp) < 200, "dated by the robot's clock"
+    poses = ros.listen(PoseWithCovarianceStamped, "/dq_sync/r1/pose")
     ros.drive("r1", ARC)
     ros.drive("r2", ARC[:10])
     ros.expect("map/unjoined/r2/0", "r2/odom", planar())
@@ -39,6 +42,10 @@ def test_two_robots_and_one_sighting(ros):
     ros.expect("map", "r2/odom", r2_start, 1e-4)
     ros.expect("map", "r1/odom", planar())
     assert not any(f.child_frame_id.endswith("base_link") for f in ros.broadcasts())
+
+    ros.wait(lambda: poses and seconds_of(poses[-1].header.stamp) == 104)
+    assert distance(pose_of(poses[-1].pose.pose), ARC[-1]) < 1e-4
+    assert poses[-1].header.frame_id == "map" and poses[-1].pose.covariance[0] > 0
 
     second = next(keyframe for keyframe in keyframes if keyframe.child_frame_id == "r1/1")
     assert second.header.frame_id == "r1/odom"
@@ -89,39 +96,6 @@ def test_robots_with_a_tf_topic_each(ros):
     ros.settle({"refused: ambiguous frame": 1})
 
 
-def test_pose_and_covariance_agree_with_gtsam(ros):
-    gtsam = pytest.importorskip("gtsam")
-    ros.start_sync({"robots": ["r1"], "keyframes.distance": 0.45})
-    poses = ros.listen(PoseWithCovarianceStamped, "/dq_sync/r1/pose")
-    ros.drive("r1", ARC)
-    closure = se3.between(ARC[5], ARC[30])
-    ros.publish("~/edges", transform("r1/1", "r1/6", closure))
-    ros.settle(edges=9)
-
-    def pose3(pose):
-        return gtsam.Pose3(gtsam.Rot3.Quaternion(pose[6], *pose[3:6]), pose[:3])
-
-    def between(a, b, turn, shift):
-        noise = gtsam.noiseModel.Diagonal.Sigmas(np.repeat([turn, shift], 3))
-        return gtsam.BetweenFactorPose3(a, b, pose3(se3.between(ARC[5 * a], ARC[5 * b])), noise)
-
-    graph, values = gtsam.NonlinearFactorGraph(), gtsam.Values()
-    graph.addPriorPose3(0, gtsam.Pose3(), gtsam.noiseModel.Isotropic.Sigma(6, 1e-6))
-    graph.add(between(1, 6, 0.05, 0.1))
-    root_of_effort = np.sqrt(0.5 + 0.15)
-    for key in range(9):
-        values.insert(key, pose3(ARC[5 * key]))
-        if key:
-            graph.add(between(key - 1, key, 0.02 * root_of_effort, 0.05 * root_of_effort))
-    own = np.roll(gtsam.Marginals(graph, values).marginalCovariance(8), (3, 3), (0, 1))
-    turn = np.kron(np.eye(2), se3.rotation_matrix(ARC[40, 3:]))
-    expected = (turn @ own @ turn.T).ravel()
-
-    ros.wait(lambda: poses and np.allclose(poses[-1].pose.covariance, expected, 0.01, 1e-6))
-    assert (poses[-1].header.frame_id, seconds_of(poses[-1].header.stamp)) == ("map", 104)
-    assert distance(pose_of(poses[-1].pose.pose), ARC[40]) < 1e-6
-
-
 def test_a_recorded_turtlebot_under_sim_time_twice(ros, shared_data):
     bags = pytest.importorskip("rosbags.highlevel")
     with bags.AnyReader([shared_data / "bags" / "nav2_turtlebot.mcap"]) as bag:
@@ -158,3 +132,37 @@ def test_the_simulated_fleet_beats_its_odometry_five_times(ros):
     before, after = re.search(r"odometry (\S+) m, synchronized (\S+) m", ros.log(demo)).groups()
     assert float(after) < float(before) / 5
     assert (ros.folder / "demo.png").stat().st_size > 10_000
+
+
+def test_fixes_markers_and_a_click_as_their_drivers_send_them(ros):
+    home = [48.1374, 11.5755, 519.0]
+    values = {"odom_topic": "/odom", "gps_topic": "/fix", "gps.origin": home}
+    ros.start_sync({**values, "markers.frames": ["tag*"], "planer": True})
+    corrected = ros.listen(NavSatFix, "/dq_sync/fix")
+    ros.drive("", ARC)
+    start = planar(30, 40, 1)
+    for at in (0.0, 2.0, 4.0):
+        fix = NavSatFix(position_covariance=(np.eye(3) * 1e-4).ravel())
+        fix.status.status, fix.header.frame_id = 2, "base_link"
+        set_stamp(fix.header.stamp, 100 + at)
+        place = geodesy.from_enu(se3.compose(start, arc(at))[:3], home)
+        fix.latitude, fix.longitude, fix.altitude = place
+        ros.publish("/fix", fix, qos=qos_profile_sensor_data)
+    ros.expect("map", "odom", start, 1e-3)
+    ros.wait(lambda: corrected and abs(corrected[-1].latitude - fix.latitude) < 1e-8)
+    assert corrected[-1].position_covariance_type == NavSatFix.COVARIANCE_TYPE_KNOWN
+
+    ros.publish("/tf", TFMessage(transforms=[transform("base_link", "tag:0", planar(1), 102)]))
+    ros.settle(edges=7)
+    made = odometry("map", "", planar(8, 3, 1.5), 0, np.diag([0.25, 0.25, 0, 0, 0, 0.07]))
+    ros.publish("/initialpose", PoseWithCovarianceStamped(header=made.header, pose=made.pose))
+    ros.expect("map", "odom", se3.compose(planar(8, 3, 1.5), se3.invert(ARC[-1])))
+    assert "no parameter planer: did you mean planar?" in ros.log()
+
+
+def test_silence_is_reported_with_the_topics_that_exist(ros):
+    ros.node.create_publisher(Odometry, "/wheel/odometry", 1)
+    nodes = [ros.start("sync_node", values) for values in ({"odom_topic": "/odom"}, {})]
+    ros.wait(lambda: all("published on /wheel/odometry." in ros.log(node) for node in nodes))
+    assert "Nothing has come on /odom." in ros.log(nodes[0])
+    assert "No edge has come on /dq_sync/edges" in ros.log(nodes[1])

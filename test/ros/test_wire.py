@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from geometry_msgs.msg import TransformStamped
+from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry, Path
 from rclpy.serialization import deserialize_message, serialize_message
 from ros_harness import odometry, pose_of, seconds_of, transform
+from sensor_msgs.msg import NavSatFix, PointCloud2, PointField
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -42,6 +43,29 @@ def test_odometry_both_ways(child):
     read, of_twist = wire.read_odometry(serialize_message(message))
     assert read[:4] == ours[:4]
     assert (read.covariance == covariance).all() and (of_twist == -covariance).all()
+
+
+@pytest.mark.parametrize("frame", NAMES)
+def test_poses_fixes_and_clouds(frame):
+    made = odometry(frame, "", POSES[0], 12.5, np.arange(36.0))
+    pose = wire.read_pose(
+        serialize_message(PoseWithCovarianceStamped(header=made.header, pose=made.pose))
+    )
+    assert pose[:4] == (STAMP, frame, "", tuple(POSES[0]))
+    assert pose.covariance.ravel().tolist() == list(range(36))
+
+    fix = NavSatFix(header=made.header, latitude=1.0, longitude=2.0, altitude=3.0)
+    fix.status.status, fix.position_covariance, fix.position_covariance_type = -1, np.arange(9.0), 3
+    ours = wire.read_fix(serialize_message(fix))
+    assert ours[:4] == (STAMP, frame, -1, (1, 2, 3))
+    assert deserialize_message(wire.write_fix(ours), NavSatFix) == fix
+
+    cloud = PointCloud2(header=made.header, height=2, width=3, point_step=4, row_step=12)
+    cloud.fields = [PointField(name=name, offset=5, datatype=7, count=1) for name in NAMES]
+    cloud.is_bigendian, cloud.data = True, bytes(range(24))
+    fields = [(name, 5, 7) for name in NAMES]
+    expected = (STAMP, frame, 2, 3, fields, True, 4, 12, bytes(range(24)))
+    assert wire.read_cloud(serialize_message(cloud)) == expected
 
 
 @pytest.mark.parametrize("frame", NAMES)

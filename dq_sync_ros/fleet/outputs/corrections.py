@@ -46,11 +46,18 @@ class Corrections:
         return list(found.values())
 
     def dated(self, snapshot: Snapshot) -> dict[tuple[str, int], list[Correction]]:
-        """The corrections by the TF topic and the stamp that they are to be sent with."""
+        """The corrections by the TF topic and the stamp that they are to be sent with.
+
+        That is by the robot's own clock, where ours would not cover its stamps.
+        """
         ahead = self._clock.stamp() + round(self._config.tf_tolerance * SECOND)
+        shifts = {(r.tf_topic, r.odom_frame): r.clock.shift for r in self._roster.robots}
         messages: dict[tuple[str, int], list[Correction]] = {}
         for correction in self.current(snapshot):
-            messages.setdefault((correction.tf_topic, ahead), []).append(correction)
+            where = correction.tf_topic, correction.odom_frame
+            messages.setdefault((correction.tf_topic, ahead + shifts.get(where, 0)), []).append(
+                correction
+            )
         return messages
 
     def _anchors(self, snapshot: Snapshot) -> Iterator[tuple[str, str, str, Pose]]:

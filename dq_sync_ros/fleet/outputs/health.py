@@ -92,6 +92,10 @@ class Health:
         for edge, chi2 in rejections:
             values.setdefault(f"rejected: {edge}", f"disagrees with the graph, chi2 {chi2:.4g}")
         text = f"{summary.frames} frames, {summary.edges} edges, {summary.rejected} rejected"
+        values |= {f"finding, {each.kind}: {each.subject}": each.text for each in summary.findings}
+        age, notice = self._problems.latest("notices")
+        if age < _RECENT_SECONDS:
+            return Status("graph", WARN, notice, values)
         return Status("graph", OK, text, values)
 
     def _input(self) -> Status:
@@ -136,6 +140,11 @@ class Health:
             return Status(name, WARN, f"silent for {silence:.0f} s", values)
         if robot.lost:
             return Status(name, WARN, "tracking lost", values)
+        for finding in self._worker.solution.summary.findings:
+            if (finding.kind, finding.subject) == ("lost", robot.name):
+                return Status(name, WARN, finding.text, values)
         if values.get("root") != map_frame:
             return Status(name, WARN, "not joined to the map", values)
+        if robot.clock.differs:
+            return Status(name, WARN, robot.clock.describe(), values)
         return Status(name, OK, "in the map", values)

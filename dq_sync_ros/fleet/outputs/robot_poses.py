@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 from dq_sync_ros import Snapshot, Synchronizer
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.fleet import geodesy
 from dq_sync_ros.fleet.config import Config
+from dq_sync_ros.fleet.inputs.gps import GpsInput
 from dq_sync_ros.fleet.outputs.selection import frame_of, poses_of
 from dq_sync_ros.fleet.robots.roster import Roster
 from dq_sync_ros.fleet.robots.track import odometry_covariance
+from dq_sync_ros.fleet.solving.worker import Solution
 from dq_sync_ros.fleet.transforms import carry, to_fixed_axes
+from dq_sync_ros.fleet.wire import Fix
 from dq_sync_ros.records import Keyframe
 
 
@@ -33,7 +38,8 @@ class _Marginal(NamedTuple):
 class RobotPoses:
     """Marginals cost a factorisation, so they are found seldom and carried on by odometry."""
 
-    def __init__(self, config: Config, roster: Roster) -> None:
+    def __init__(self, config: Config, roster: Roster, gps: GpsInput) -> None:
+        self._gps = gps
         self._config, self._roster = config, roster
         self._marginals: dict[str, _Marginal] = {}
 
@@ -63,3 +69,13 @@ class RobotPoses:
         since = se3.between(now.pose, marginal.keyframe.pose)
         covariance = carry(marginal.covariance, since) + odometry_covariance(since, self._config)
         return RobotPose(robot.name, now.stamp, frame, pose, to_fixed_axes(covariance, pose))
+
+    def fix_of(self, name: str, solution: Solution) -> Fix | None:
+        """Where a robot is on Earth, if priors tie it to a map that has an origin."""
+        origin, now = self._gps.origin, self.of(name, solution.snapshot)
+        if not (origin and now and solution.summary.priors and now.frame == self._config.map_frame):
+            return None
+        place = geodesy.from_enu(now.pose[:3], origin)
+        covariance = geodesy.turned(now.covariance[:3, :3], origin, place)
+        place = place if self._gps.has_altitude else (*place[:2], math.nan)
+        return Fix(now.stamp, self._roster[name].base_frame, 0, place, covariance)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dq_sync_ros import Snapshot
@@ -12,11 +13,12 @@ from dq_sync_ros.errors import InputError
 from dq_sync_ros.fleet.clock import SECOND, Clock
 from dq_sync_ros.fleet.config import TF_TOPIC, Config, RobotConfig
 from dq_sync_ros.fleet.problems import Problems
+from dq_sync_ros.fleet.robots.clock_offset import ClockOffset
 from dq_sync_ros.fleet.robots.tf_tree import ForeignTree
 from dq_sync_ros.fleet.robots.track import Track, odometry_covariance
 from dq_sync_ros.io import names
 
-_USUAL_FRAMES = ("base_link", "base_footprint", "odom")
+_USUAL_BASES = ("base_link", "base_footprint")
 _DISCOVERY_SECONDS = 2.0
 _HIGHEST_NUMBER = 2**61  # to count on from
 
@@ -33,20 +35,34 @@ class Place(NamedTuple):
     drift: Floats | None = None
     """The covariance that odometry has gathered since `frame`, on its axes."""
     sensor: str = ""
+    in_odom: Sequence[float] = (0.0, 0.0, 0.0)
+    """Its position in the robot's odometry frame."""
 
 
 class Robot:
     def __init__(self, own: RobotConfig, config: Config, tree: ForeignTree) -> None:
         self.name, self.odom_topic, self.tf_topic = own.name, own.odom_topic, own.tf_topic
         self.track = Track(own.name, config)
-        self.tree = tree
-        self.odom_frame = tree.bases[self.name] = ""
+        self.gps_topic, self.tree, self.clock = own.gps_topic, tree, ClockOffset()
+        self.name_frames("", "")
         self.heard: float | None = None
         self.lost = False
 
     @property
     def base_frame(self) -> str:
         return self.tree.bases[self.name]
+
+    @property
+    def odom_frame(self) -> str:
+        return self.tree.odom_frames[self.name]
+
+    def name_frames(self, odom_frame: str, base_frame: str) -> None:
+        self.tree.odom_frames[self.name], self.tree.bases[self.name] = odom_frame, base_frame
+
+    def full_name(self, frame: str) -> str:
+        """One of its frames by a name that no other robot's has."""
+        plain = not self.name or self.prefixes(frame) or not self.carries(frame, rigidly=False)
+        return frame if plain else f"{self.name}/{frame}"
 
     def own_name(self, name: str) -> str:
         """`r1/base_link` may stand for r1's `base_link`, where its frames have no prefix."""
@@ -59,7 +75,13 @@ class Robot:
         if not self.base_frame or frame in (self.base_frame, self.odom_frame):
             return bool(self.base_frame)
         line = self.tree.lineage(frame, static=rigidly and not self.prefixes(name))
-        return self.tree.body(self.base_frame) in line
+        if self.base_frame in self.tree:
+            return self.tree.body(self.base_frame) in line
+        # TF knows the base by another name: whatever moves in the odometry frame.
+        if self.odom_frame in line:
+            return self.tree.body(frame) != self.tree.body(self.odom_frame)
+        is_body = len(line) > 1 or frame in _USUAL_BASES
+        return is_body and self.tree.parents.get(line[-1]) == self.odom_frame
 
     def prefixes(self, name: str) -> bool:
         return bool(self.name) and name.startswith(f"{self.name}/")
@@ -67,7 +89,8 @@ class Robot:
     def may_carry(self, name: str) -> bool:
         """Whether a frame looks like this robot's, though odometry and TF have yet to show it."""
         line = self.tree.lineage(name, static=True)
-        usual = not self.base_frame and any(frame in _USUAL_FRAMES for frame in line)
+        likely = _USUAL_BASES if self.base_frame else (*_USUAL_BASES, "odom")
+        usual = self.base_frame not in self.tree and any(frame in likely for frame in line)
         return usual or any(map(self.prefixes, line))
 
 
@@ -75,10 +98,13 @@ class Roster:
     """The robots, and the TF topics that their frames are on."""
 
     def __init__(self, config: Config, problems: Problems, clock: Clock) -> None:
-        self._config, self._clock = config, clock
+        self._config, self._problems, self._clock = config, problems, clock
         self._first_heard = math.inf
         topics = dict.fromkeys([TF_TOPIC, *(robot.tf_topic for robot in config.followed)])
-        self.trees = {topic: ForeignTree(config.map_frame, problems, clock) for topic in topics}
+        self.trees = {
+            topic: ForeignTree(config.map_frame, config.markers_frames, problems, clock)
+            for topic in topics
+        }
         self.robots = [Robot(own, config, self.trees[own.tf_topic]) for own in config.followed]
         self._by_name = {robot.name: robot for robot in self.robots}
 
@@ -104,7 +130,7 @@ class Roster:
         A marker detector often puts what it sees on TF, below its camera. So an `observed` frame
         counts as part of a robot only if it is fixed to it, or has its prefix.
         """
-        if not self.robots or names.keyframe(name):
+        if not self.robots or names.keyframe(name) or self.trees[TF_TOPIC].is_marker(name):
             return Place(name)
         carriers = [robot for robot in self.robots if robot.carries(name, rigidly=observed)]
         if len(carriers) > 1:
@@ -116,12 +142,41 @@ class Roster:
             return self._place_on(carriers[0], carriers[0].own_name(name), stamp)
         for robot in self.robots:
             if robot.may_carry(name):
-                if robot.base_frame:
-                    raise NotYet(f"a transform from {robot.base_frame} to {name}")
-                raise NotYet(f"odometry on {robot.odom_topic}")
-        if not observed and name != self._config.map_frame and self._still_discovering():
-            raise NotYet(f"TF to say whether {name} is a robot's sensor")
+                if not robot.base_frame:
+                    raise NotYet(f"odometry on {robot.odom_topic}")
+                if not self._still_discovering():
+                    self._check_base(robot, name)
+                raise NotYet(f"a transform from {robot.base_frame} to {name}")
+        if not observed and name != self._config.map_frame:
+            if self._still_discovering():
+                raise NotYet(f"TF to say whether {name} is a robot's sensor")
+            for robot in self.robots:
+                if name in robot.tree.parents:
+                    self._check_base(robot, name)
         return Place(name)
+
+    def place_antenna(self, robot: Robot, name: str, stamp: int) -> Place:
+        """`place` for a frame that is known to be a robot's. Without TF, it is at the base."""
+        if not robot.base_frame:
+            raise NotYet(f"odometry on {robot.odom_topic}")
+        if name and robot.carries(name, rigidly=False):
+            return self._place_on(robot, robot.own_name(name), stamp)
+        if name and self._still_discovering():
+            raise NotYet(f"TF to say where {name} is")
+        if name:
+            self._problems.warn_once(
+                f"TF does not say where {name} is on {robot.base_frame}, so the fixes on "
+                f"{robot.gps_topic} are taken to be of {robot.base_frame} itself."
+            )
+        return self._place_on(robot, robot.base_frame, stamp)
+
+    def _check_base(self, robot: Robot, name: str) -> None:
+        if robot.base_frame and robot.base_frame not in robot.tree:
+            self._problems.warn_once(
+                f"{name} cannot be tied to the robot: {robot.base_frame}, the child_frame_id on "
+                f"{robot.odom_topic}, is not on TF, and {name} is not below {robot.odom_frame}. "
+                f"If it is on the robot, publish a transform from {robot.base_frame} to it."
+            )
 
     def start_discovery(self) -> None:
         """A message has come. If it is the first, those of other topics may be on their way."""
@@ -143,10 +198,16 @@ class Roster:
         step = se3.between(keyframe.pose, pose)
         drift = odometry_covariance(step, self._config)
         if frame == robot.base_frame:
-            return Place(keyframe.name, step, drift)
+            return Place(keyframe.name, step, drift, in_odom=pose[:3])
         if frame == robot.odom_frame:
             return Place(keyframe.name, se3.invert(keyframe.pose), drift, frame)
-        mount = robot.tree.lookup(robot.base_frame, frame, stamp)
+        if robot.base_frame in robot.tree:
+            start, mount = step, robot.tree.lookup(robot.base_frame, frame, stamp)
+        else:
+            start = se3.invert(keyframe.pose)
+            mount = robot.tree.lookup_below(robot.odom_frame, frame, stamp)
         if mount is None:
             raise NotYet(f"a transform from {robot.base_frame} to {frame}")
-        return Place(keyframe.name, se3.compose(step, mount), drift, frame)
+        offset = se3.compose(start, mount)
+        in_odom = se3.transform(keyframe.pose, offset[:3]).tolist()
+        return Place(keyframe.name, offset, drift, frame, in_odom)

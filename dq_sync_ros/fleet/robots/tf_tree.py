@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections import deque
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
+from fnmatch import fnmatchcase
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.errors import InputError
@@ -25,20 +26,33 @@ class ForeignTree:
     thread may use `parents`, `lineage`, `own_stamps`, `is_free` and `withhold`.
     """
 
-    def __init__(self, map_frame: str, problems: Problems, clock: Clock) -> None:
+    def __init__(
+        self, map_frame: str, markers: Sequence[str], problems: Problems, clock: Clock
+    ) -> None:
         self.parents: dict[str, str] = {}
         self.bases: dict[str, str] = {}
         """Each robot's base frame, or "" until it is known. Only what they carry is looked up."""
+        self.odom_frames: dict[str, str] = {}
+        self.on_marker: Callable[[Transform], None] = lambda _: None
+        """Given each transform to a frame that one of the patterns `markers` matches."""
         self.own_stamps: deque[int] = deque(maxlen=_OWN_STAMPS_KEPT)
         """Of our own recent broadcasts."""
         self.rivals: dict[str, float] = {}
         """When another node last published the map as the parent of each frame."""
         self._static: dict[str, Transform] = {}
+        self._markers = markers
+        self._frames: set[str] = set()
         self._stamps: dict[str, int] = {}
         self._buffer = TfBuffer()
         self._map_frame, self._unjoined = map_frame, unjoined_prefix(map_frame)
         self._problems, self._clock = problems, clock
         self._withheld: set[str] = set()
+
+    def __contains__(self, frame: str) -> bool:
+        return frame in self._frames
+
+    def is_marker(self, frame: str) -> bool:
+        return any(fnmatchcase(frame, pattern) for pattern in self._markers)
 
     def lineage(self, frame: str, static: bool = False) -> list[str]:
         """A frame and its ancestors; with `static`, as far as it is rigidly fixed to them."""
@@ -60,12 +74,15 @@ class ForeignTree:
             return None
         return tuple(se3.between(of_base, of_frame).tolist())
 
+    def lookup_below(self, ancestor: str, frame: str, stamp: int) -> Pose | None:
+        return self._buffer.lookup(ancestor, frame, stamp)
+
     def is_free(self, frame: str) -> bool:
         """Whether we may broadcast a frame, which can have only one parent."""
         parent = self.parents.get(frame)
         if parent is not None:
             self.withhold(frame, f"{frame} has the parent {parent} on TF already")
-        return parent is None
+        return parent is None and not (self._markers and self.is_marker(frame))
 
     def withhold(self, frame: str, cause: str) -> None:
         """Say, once, why we do not broadcast a frame."""
@@ -88,11 +105,17 @@ class ForeignTree:
                 pose = check_pose(transform.pose)[0]
             except InputError:
                 continue  # Not addressed to us, so not ours to complain of.
-            if parent != child and (child in self.parents or len(self.parents) < _MAX_FRAMES):
+            if parent == child:
+                continue
+            if self._markers and self.is_marker(child):
+                self.on_marker(Transform(0 if static else transform.stamp, parent, child, pose))
+            elif child in self.parents or len(self.parents) < _MAX_FRAMES:
                 self._add(Transform(transform.stamp, parent, child, pose), static)
 
     def _add(self, transform: Transform, static: bool) -> None:
         self.parents[transform.child] = transform.parent
+        if len(self._frames) < 2 * _MAX_FRAMES:
+            self._frames.update((transform.parent, transform.child))
         if static:
             self._static[transform.child] = transform
         else:
@@ -106,7 +129,10 @@ class ForeignTree:
 
     def _is_carried(self, frame: str) -> bool:
         line = self.lineage(frame)
-        return any(not base or self.body(base) in line for base in self.bases.values())
+        return any(
+            not base or (self.body(base) if base in self else self.odom_frames[robot]) in line
+            for robot, base in self.bases.items()
+        )
 
     def _start_over(self) -> None:
         """Time has jumped back, and a buffer would refuse all that follows as old."""

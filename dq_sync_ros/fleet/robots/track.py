@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from bisect import bisect_right
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from operator import attrgetter
 from typing import NamedTuple
 
@@ -15,22 +14,16 @@ from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.errors import InputError
 from dq_sync_ros.fleet.clock import SECOND
 from dq_sync_ros.fleet.config import Config
+from dq_sync_ros.fleet.robots.continuity import ORIGIN, SAME, Pace, driven_since
 from dq_sync_ros.fleet.robots.history import History, separation, within
 from dq_sync_ros.fleet.transforms import keyframe_name
 from dq_sync_ros.records import Edge, Keyframe, Pose
 
 HISTORY_LENGTH = 60_000
 
-_IDENTITY = tuple(se3.IDENTITY.tolist())
-# Two poses this close, in metres and radians, are the same place.
-_SAME = 0.05
-_EXACT = 0.001
 # A message this much older than the last means that time has jumped back, not that it is late.
 _REWIND = SECOND
 _LONGEST_GAP = 5 * SECOND
-# How many times its recent pace a robot may plausibly move.
-_HEADROOM = 3.0
-_PACE_DECAY = 0.99
 _ROUNDING = 1e-9
 
 
@@ -39,7 +32,11 @@ def odometry_covariance(step: Pose | Floats, config: Config) -> Floats:
 
     An Odometry's own covariance describes the absolute pose, if anything, and not a step.
     """
-    effort = sum(separation(_IDENTITY, tuple(step)))
+    return random_walk(sum(separation(ORIGIN, tuple(step))), config)
+
+
+def random_walk(effort: float, config: Config) -> Floats:
+    """The covariance after so many metres and radians."""
     deviations = [config.odometry_translation_noise] * 3 + [config.odometry_rotation_noise] * 3
     return np.diag(np.square(deviations) * effort)
 
@@ -67,33 +64,6 @@ class Whereabouts(NamedTuple):
         return None
 
 
-class _Pace:
-    """The largest recent steps of a robot, to tell motion from a jump."""
-
-    def __init__(self) -> None:
-        self.distance = self.angle = self.speed = self.turn_rate = 0.0
-
-    def follow(self, distance: float, angle: float, seconds: float) -> None:
-        self.distance = max(distance, self.distance * _PACE_DECAY)
-        self.angle = max(angle, self.angle * _PACE_DECAY)
-        if seconds > 0:
-            self.speed = max(distance / seconds, self.speed * _PACE_DECAY)
-            self.turn_rate = max(angle / seconds, self.turn_rate * _PACE_DECAY)
-
-    def is_jump(self, last: Pose, pose: Pose, seconds: float, max_jump: float) -> bool:
-        distance, angle = separation(last, pose)
-        reach = _HEADROOM * max(self.distance, self.speed * seconds)
-        # After a reset, the first message may already be a step or two from the origin.
-        if not within(pose, _IDENTITY, _SAME + 2 * self.distance, _SAME + 2 * self.angle):
-            return distance > reach + max_jump
-        # A robot that drove there during a gap would not have hit the origin exactly.
-        driving = 0.0 if within(pose, _IDENTITY, _EXACT, _EXACT) else seconds
-        return (
-            distance > _HEADROOM * self.distance + self.speed * driving + 4 * _SAME
-            or angle > _HEADROOM * self.angle + self.turn_rate * driving + math.pi / 4
-        )
-
-
 class Track:
     """Only `now` may be read from another thread."""
 
@@ -102,20 +72,37 @@ class Track:
         self.next_number = 0
         self.segments = 0
         self.now: Whereabouts | None = None
+        self._before_restart: list[Keyframe] = []
         self._config = config
-        self._pace = _Pace()
+        self._pace = Pace()
         self._broken = False
         self._forget()
 
     def reset(self) -> None:
         """Forget all but the numbering, so that an old name never means a new keyframe."""
-        self.now = None
+        self.now, self._before_restart = None, []
         self._forget()
 
     def continue_after(self, number: int, segment: int) -> None:
         """Number on from a keyframe of an earlier run."""
         self.next_number = max(self.next_number, number + 1)
         self.segments = max(self.segments, segment)
+
+    def take_over(self, keyframes: Sequence[Keyframe]) -> None:
+        """Go on from the last keyframes of an earlier run, if the first message fits them."""
+        self._before_restart = [k for k in keyframes if k.segment == keyframes[-1].segment]
+
+    def start_segment(self) -> Keyframe:
+        """Cut a keyframe here and now, with no step that leads to it."""
+        now = self.now
+        assert now
+        if now.stamp < self._history.end:  # In a replay, whose future no longer holds.
+            self._forget()
+        return self._cut(now.stamp, now.keyframe.odom_frame, now.pose, None)
+
+    def has_just_missed(self, stamp: int) -> bool:
+        """Whether a stamp is from a moment before the first odometry, as at any start."""
+        return bool(self.now and stamp and 0 < self._history.start - stamp < _LONGEST_GAP)
 
     def break_off(self) -> None:
         """Tracking is lost: whatever comes next starts a new segment."""
@@ -127,7 +114,7 @@ class Track:
     def add(self, stamp: int, odom_frame: str, pose: Pose) -> Keyframe | None:
         """Follow one message that is not late, and return the keyframe that it makes, if any."""
         if self.now is None:
-            return self._cut(stamp, odom_frame, pose, None)
+            return self._begin(stamp, odom_frame, pose)
         if stamp >= self._history.end:
             return self._advance(stamp, odom_frame, pose)
         if self._is_replay(stamp, pose):
@@ -167,7 +154,7 @@ class Track:
     def _is_replay(self, stamp: int, pose: Pose) -> bool:
         """Whether the robot was there at that time before, as when a bag loops."""
         if (known := self._history.at(stamp)) is not None:
-            return within(known, pose, _SAME, _SAME)
+            return within(known, pose, SAME, SAME)
         keyframe, config = self._keyframes[self._row_at(stamp)], self._config
         return within(keyframe.pose, pose, config.keyframes_distance, config.keyframes_angle)
 
@@ -178,14 +165,32 @@ class Track:
             return False
         return not self._pace.is_jump(last, pose, seconds, self._config.odometry_max_jump)
 
+    def _begin(self, stamp: int, odom_frame: str, pose: Pose) -> Keyframe | None:
+        earlier, self._before_restart = self._before_restart, []
+        if self._broken or not earlier or earlier[-1].odom_frame != odom_frame:
+            return self._cut(stamp, odom_frame, pose, None)
+        last = earlier[-1]
+        driven = driven_since(earlier, stamp, pose, self._config)
+        if driven is None:
+            return self._cut(stamp, odom_frame, pose, None)
+        if stamp >= last.stamp:
+            self._keyframes = earlier
+            if self._is_near(last, pose):
+                self._move(stamp, pose, bridged=False)
+                return None
+        return self._cut(stamp, odom_frame, pose, last, unseen=driven)
+
+    def _is_near(self, keyframe: Keyframe, pose: Pose) -> bool:
+        distance, angle = self._config.keyframes_distance, self._config.keyframes_angle
+        return within(keyframe.pose, pose, distance - _ROUNDING, angle - _ROUNDING)
+
     def _advance(self, stamp: int, odom_frame: str, pose: Pose) -> Keyframe | None:
         keyframe, last, gap = self._keyframes[-1], self._history.newest, stamp - self._history.end
         if not self._continues(keyframe, last, gap / SECOND, odom_frame, pose):
             return self._cut(stamp, odom_frame, pose, None)
         self._pace.follow(*separation(last, pose), gap / SECOND)
-        bridged = gap <= _LONGEST_GAP or within(last, pose, _SAME, _SAME)
-        distance, angle = self._config.keyframes_distance, self._config.keyframes_angle
-        if within(keyframe.pose, pose, distance - _ROUNDING, angle - _ROUNDING):
+        bridged = gap <= _LONGEST_GAP or within(last, pose, SAME, SAME)
+        if self._is_near(keyframe, pose):
             self._move(stamp, pose, bridged)
             return None
         return self._cut(stamp, odom_frame, pose, keyframe, bridged)
@@ -197,7 +202,9 @@ class Track:
         pose: Pose,
         previous: Keyframe | None,
         bridged: bool = False,
+        unseen: float = 0.0,
     ) -> Keyframe:
+        """`unseen` is how far the robot may have gone, if that is not the straight way."""
         if previous is None:
             self.segments += 1
             self._broken = False
@@ -206,18 +213,19 @@ class Track:
         number, self.next_number = self.next_number, self.next_number + 1
         name = keyframe_name(self.robot, number)
         segment = self.segments if previous is None else previous.segment
-        step = None if previous is None else self._step(previous, name, number, stamp, pose)
+        step = None if previous is None else self._step(previous, number, stamp, pose, unseen)
         keyframe = Keyframe(name, self.robot, number, segment, stamp, odom_frame, pose, step)
         self._keyframes.append(keyframe)
         self._move(stamp, pose, bridged)
         return keyframe
 
-    def _step(self, previous: Keyframe, name: str, number: int, stamp: int, pose: Pose) -> Edge:
+    def _step(self, previous: Keyframe, number: int, stamp: int, pose: Pose, unseen: float) -> Edge:
         step = tuple(se3.between(previous.pose, pose).tolist())
+        effort = sum(separation(previous.pose, pose))
         # No step is exact, however short.
-        floor = odometry_covariance((_SAME**2, *_IDENTITY[1:]), self._config)
-        covariance = odometry_covariance(step, self._config) + floor
+        covariance = random_walk(max(effort, unseen) + SAME**2, self._config)
         trusted = None if number == previous.number + 1 else self._config.trust_odometry
+        name = keyframe_name(self.robot, number)
         return Edge(previous.name, name, step, stamp or None, covariance, trusted=trusted)
 
     def _move(self, stamp: int, pose: Pose, bridged: bool) -> None:

@@ -47,6 +47,7 @@ class Journal:
                     "set it so again, or name another database"
                 )
             self.numbering = past.numbering()
+            self.handover = past.handover()
             replay.restore(past, sync, sink, attempt)
         self.recorder.continue_after(past)
         self.recorder.append([Defaults.of(sync.settings)])

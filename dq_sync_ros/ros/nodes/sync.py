@@ -8,6 +8,7 @@ from a thread of their own.
 from __future__ import annotations
 
 import gc
+import math
 import sys
 import time
 from collections.abc import Callable
@@ -18,7 +19,7 @@ from rclpy.node import Node
 
 from dq_sync_ros.fleet.fleet import Fleet
 from dq_sync_ros.fleet.topics import routes
-from dq_sync_ros.ros.inputs import parameters
+from dq_sync_ros.ros.inputs import parameters, silence
 from dq_sync_ros.ros.inputs.services import Services
 from dq_sync_ros.ros.inputs.subscriber import Subscriber, deserialize
 from dq_sync_ros.ros.middleware import process
@@ -30,6 +31,7 @@ from dq_sync_ros.ros.outputs.views import Views
 
 _CHORES_PERIOD = 0.1
 _DIAGNOSTICS_PERIOD = 0.5
+_SILENCE_SECONDS = 5.0
 _STOP_SECONDS = 1.0
 _DRAIN_SECONDS = 3.0
 # Python's default of 5 ms is how long a thread waits for a busy one after every call into ROS.
@@ -72,6 +74,7 @@ class SyncNode:
         fleet.worker.listeners.append(self._tf.loop.wake)
         fleet.odometry.listeners.insert(0, self._tf.keep_ahead)
         parameters.follow_changes(node, config, self._reconfigure)
+        self._silence_at = time.monotonic() + _SILENCE_SECONDS
         self._every(_CHORES_PERIOD, self._do_chores)
         self._every(_DIAGNOSTICS_PERIOD, lambda: self._diagnostics.publish(self._views.rejections))
 
@@ -96,11 +99,17 @@ class SyncNode:
         self._node.create_timer(seconds, run, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def _do_chores(self) -> None:
-        snapshot = self.fleet.worker.solution.snapshot
+        solution = self.fleet.worker.solution
         self._services.answer_finished()
         self.fleet.tick()
-        self._views.offer_paths(snapshot.robots)
-        self._robots.publish_poses(snapshot)
+        self._views.offer_paths(solution.snapshot.robots)
+        self._robots.publish_poses(solution)
+        self.fleet.notices.follow(solution)
+        self._subscriber.check_publishers()
+        if time.monotonic() > self._silence_at:
+            self._silence_at = math.inf
+            for line in silence.describe(self._node, self._subscriber.inputs):
+                self.fleet.problems.log.warning(line)
 
     def _reconfigure(self, settings: dict[str, Any]) -> None:
         self.fleet.configure(settings)

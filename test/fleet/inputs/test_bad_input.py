@@ -6,6 +6,7 @@ import numpy as np
 from poses import planar
 from rig import transform
 
+from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.outputs.health import WARN
 
 BAD_EDGES = [
@@ -62,3 +63,10 @@ def test_limits_refuse_and_keep_the_rest(rig):
     rig.publish("~/edges", *(transform("a", name, planar(1)) for name in "bcde"))
     rig.settle(frames=3, refused=2)
     assert "'a' -> 'd'" in rig.log()
+
+
+def test_a_message_that_is_cut_short_is_refused(rig):
+    rig.start()
+    whole = wire.write_odometry(transform("a", "b"))
+    rig.publish("~/edges_with_covariance", *(whole[:size] for size in range(len(whole))))
+    rig.settle({"refused: malformed message": len(whole)}, edges=0)
