@@ -98,6 +98,13 @@ def gtsam_batch(graph: Graph, own_start: bool) -> Iterator[tuple[float, Floats]]
         return
 
 
+def gtsam_from(graph: Graph, start: Floats | None = None) -> Floats:
+    """The poses at which Levenberg-Marquardt ends, from `start` or else from odometry."""
+    guess = _values(_dead_reckoning(graph) if start is None else start, graph.planar)
+    optimizer = gtsam.LevenbergMarquardtOptimizer(_factor_graph(_factors(graph)), guess)
+    return _poses(optimizer.optimize(), graph)
+
+
 def gnc(graph: Graph) -> tuple[float, Floats]:
     """Seconds and poses of graduated non-convexity, told that odometry is true."""
     factors = _factor_graph(_factors(graph))

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dq_sync_ros.core.kernels._kernels import inner as inner
+
 Floats = NDArray[np.float64]
 Ints = NDArray[Any]
 Flags = NDArray[np.bool_]
+Rows = TypeVar("Rows", bound="Table")
 
 
 def where(mask: Flags) -> Ints:
@@ -17,9 +20,10 @@ def where(mask: Flags) -> Ints:
     return np.flatnonzero(mask).astype(np.intc)
 
 
-def inner(a: Floats, b: Floats) -> float:
-    """The sum of the products. BLAS would wake its threads for this, at ten times the cost."""
-    return float(np.einsum("i,i->", a.ravel(), b.ravel()))
+def surviving(rows: Ints, new_rows: Ints) -> Ints:
+    """Rows by their numbers after a compaction, less those that it dropped."""
+    rows = new_rows[rows]
+    return rows[rows >= 0]
 
 
 class Table:
@@ -43,6 +47,16 @@ class Table:
                 column[: self.size] = getattr(self, name)[: self.size]
             setattr(self, name, column)
         self._capacity = capacity
+
+    def copy(self: Rows) -> Rows:
+        """A table with its own columns and containers, which shares what those refer to."""
+        twin = object.__new__(type(self))
+        for name, value in vars(self).items():
+            own = isinstance(value, np.ndarray | list | dict)
+            setattr(twin, name, value.copy() if own and name not in self.COLUMNS else value)
+        twin._capacity = 0
+        twin.reserve(self._capacity)
+        return twin
 
     def keep(self, rows: Ints, first: int = 0) -> None:
         """Of the rows from `first` on, keep only these."""

@@ -188,7 +188,7 @@ def _verdicts(solver: Solver, gravity: bool = False) -> tuple[Ints, Flags, Flags
     measurements = solver.measurements
     rows, new = measurements.alive(), np.zeros(measurements.size, bool)
     rows = rows[measurements.gravity[rows] == gravity]
-    for pending in solver.pending:
+    for pending in solver.pending + solver.deferred:
         new[pending] = True
     usable = measurements.ruling[rows] >= 0
     accepted = solver.estimate.accepted()[rows] & usable

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
-from dq_sync_ros.core.arrays import Flags, Ints
-from dq_sync_ros.core.estimation import dqgpm, placement, refinement
+from dq_sync_ros.core.arrays import Flags, Floats, Ints, surviving, where
+from dq_sync_ros.core.estimation import dqgpm, placement, refinement, revision, sparse
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph import fusion
 from dq_sync_ros.core.graph.frames import Frames
@@ -23,6 +24,7 @@ Progress = Callable[[str], None]
 _NOTICEABLE = 1e-9  # chi2
 # The rotation error of a closure, beyond which the estimate may give it the wrong sign.
 _SIGN_IN_DOUBT = 1.0
+_UPHEAVAL = 0.1  # the share of chi2 by which a removal may change it, before all is solved anew
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
 
 
@@ -38,11 +40,25 @@ class Solver:
         self.estimate = Estimate(self.measurements, len(self.frames))
         self.mended: Counter[str] = Counter()
         self.pending: list[Ints] = []  # rows that no update has seen
+        self.deferred: list[Ints] = []  # rows that wait for a cold start
         self._stale = False  # the estimate rests on rows or settings that are gone
         self._rejudge = False  # and so do its verdicts
         self._recheck = False  # a cold start may find a better minimum
         self._unfused = 0  # closures since the last look for crowded pairs
         self.judge = Judge(self.measurements, self.frames, settings)
+        sparse.cholmod()  # it takes a moment to load, which no step should wait for
+
+    def copy(self) -> Solver:
+        twin = copy.copy(self)
+        twin.frames = self.frames.copy()
+        twin.measurements = self.measurements.copy(twin.frames)
+        twin.estimate = self.estimate.copy(twin.measurements)
+        twin.mended, twin.pending = self.mended.copy(), self.pending.copy()
+        twin.deferred = self.deferred.copy()
+        parts = "settings", "frames", "measurements", "estimate"
+        copied = {id(getattr(self, name)): getattr(twin, name) for name in parts}
+        twin.judge = copy.deepcopy(self.judge, copied)
+        return twin
 
     def configure(self, settings: Settings) -> None:
         before, self.settings = self.settings, settings
@@ -64,9 +80,17 @@ class Solver:
             waiting = self.estimate.join(rows)
         else:
             waiting = np.sort(np.concatenate([self.estimate.join(rows[ready]), rows[~ready]]))
-        if len(waiting):
-            self.pending.append(waiting)
-            self._unfused += len(waiting)
+        self._queue(waiting)
+
+    def add_plain(self, edge: _kernels.PlainEdge, fresh: dict[str, int]) -> bool:
+        """All of adding one ordinary edge. Returns whether it was new."""
+        measurements, settings, row = self.measurements, self.settings, self.measurements.size
+        self.add_frames(fresh)
+        if new := measurements.add_plain(edge):
+            rows = np.array([row], np.intc)
+            ready = not settings.robust or measurements.trusted(row, settings.trust_odometry)
+            self._queue(self.estimate.join(rows) if ready else rows)
+        return new
 
     def overrule(self, rows: Ints, ruling: int) -> None:
         if (self.measurements.ruling[rows] != ruling).any():
@@ -74,30 +98,37 @@ class Solver:
             self._stale = self._rejudge = True
 
     @property
+    def up_to_date(self) -> bool:
+        """Whether an update would have nothing to do."""
+        news = self.pending or self.measurements.withdrawn
+        return not (news or self._stale or self.measurements.partial)
+
+    @property
     def needs_refinement(self) -> bool:
         estimate = self.estimate
-        if self.judge.in_doubt:
+        if self.deferred or self.judge.in_doubt:
             return True
-        if estimate.refined or not self.settings.refinement:
+        if not self.settings.refinement or estimate.tolerance <= refinement.ONLINE.tolerance:
             return False
-        # Edges never lower the optimum, so the last one is a bound on the present one.
-        return estimate.cost > (1 + self.settings.refine_tolerance) * estimate.optimum + _NOTICEABLE
+        most = (1 + self.settings.refine_tolerance) * estimate.optimum + _NOTICEABLE
+        return estimate.strained or estimate.cost > most
 
-    def update(self) -> None:
-        self._tidy()
-        if self._stale or placement.outdated(self.estimate):
-            self._start_over(self.estimate.accepted())
-        elif self.pending:
-            rows = np.concatenate(self.pending)
-            overdue = self._left_out(rows) > 0 and self.judge.in_doubt
-            self._stale = True  # should this fail half way
-            if not self._absorb(rows) or placement.outdated(self.estimate):
-                accepted = self.estimate.accepted()
-                accepted[rows] = False
-                self._start_over(accepted)
-            self._stale, self.pending = False, []
-            if overdue and self.judge.in_doubt:  # the caller does not refine
-                self._adopt(self.judge.review(self.estimate))
+    def update(self, defer: bool = False) -> None:
+        """With `defer`, what would take a cold start or a review is left for a later call."""
+        overdue = bool(self.pending) and self.judge.in_doubt and self._any_left_out()
+        self._fuse_crowds()
+        if defer or not self._stale:
+            stale, self._stale = self._stale, True  # should this fail half way
+            sound = self._withdraw()
+            if defer or sound:
+                sound &= self._take_pending()
+            self._stale = stale or not sound or self._outdated()
+        if self._stale and defer:
+            self.deferred = self.deferred or [revision.NO_ROWS]
+        elif self._stale:
+            self._start_over()
+        elif overdue and not defer and self.judge.in_doubt:  # the caller does not refine
+            self._review()
 
     def refine(self) -> None:
         self.update()
@@ -110,15 +141,27 @@ class Solver:
                     self.estimate = rival
         self._recheck = False
         if self.judge.unreviewed:
-            self._adopt(self.judge.review(self.estimate))
+            self._review()
 
     def solve(self, progress: Progress) -> None:
-        self._tidy()
+        self._fuse_crowds()
         self._rejudge = True
-        self._start_over(self.estimate.accepted(), progress)
+        self._start_over(progress)
         if self.settings.refinement:
             progress("refining")
             self.estimate.refine(refinement.FINAL)
+
+    def warm_start(self, accepted: Flags, poses: Floats | None) -> None:
+        """Take verdicts on the rows that stand, and the frames' poses if they are known."""
+        self._compact()
+        measurements = self.measurements
+        accepted = accepted | (measurements.ruling[: measurements.size] > 0)
+        rows = where(accepted | (not self.settings.robust))
+        self.estimate = Estimate.from_cold(
+            measurements, rows, len(self.frames), self._effort, poses
+        )
+        self.judge.unreviewed = self.settings.robust
+        self._start_afresh()
 
     @property
     def _effort(self) -> dqgpm.Effort:
@@ -127,12 +170,60 @@ class Solver:
     def _from_cold(self, rows: Ints) -> Estimate:
         return Estimate.from_cold(self.measurements, rows, len(self.frames), self._effort)
 
+    def _queue(self, rows: Ints) -> None:
+        if len(rows):
+            self.pending.append(rows)
+            self._unfused += len(rows)
+
+    def _outdated(self) -> bool:
+        return self.measurements.partial and placement.outdated(self.estimate)
+
+    def _withdraw(self) -> bool:
+        """Let go of the rows that were removed or replaced. False if that takes a cold start."""
+        measurements, estimate = self.measurements, self.estimate
+        if not measurements.withdrawn:
+            return True
+        gone, measurements.withdrawn = np.concatenate(measurements.withdrawn), []
+        if measurements.ruling[gone].any():  # which a new value inherits
+            return False
+        estimate.waiting = estimate.waiting[measurements.count[estimate.waiting] > 0]
+        new = np.concatenate([revision.NO_ROWS, *self.pending])
+        new = new[measurements.count[new] > 0]
+        self.pending = [new] if len(new) else []
+        if len(gone := gone[estimate.accepted(gone)]):
+            if not self.settings.refinement or 2 * len(gone) > estimate.matrix.size:
+                return False
+            # What needs no verdict goes in at once, as the old row may have been the only path.
+            instead = measurements.replacing(new, gone)
+            if self.settings.robust:
+                instead &= measurements.trusted(new, self.settings.trust_odometry)
+            before = estimate.cost
+            if not revision.drop(estimate, gone, new[instead]):
+                return False
+            self.pending = [] if instead.all() else [new[~instead]]
+            self.judge.unreviewed |= self.settings.robust and self._any_left_out()
+            if abs(estimate.cost - before) > _UPHEAVAL * min(estimate.cost, before) + _NOTICEABLE:
+                return False
+        if 8 * measurements.removed > measurements.size and not self.deferred:
+            self._compact()
+        return True
+
+    def _take_pending(self) -> bool:
+        if not self.pending:
+            return True
+        rows = self.pending[0] if len(self.pending) == 1 else np.concatenate(self.pending)
+        self.pending = []
+        self.deferred.append(rows)  # should this fail half way
+        if absorbed := self._absorb(rows):
+            self.deferred.pop()
+        return absorbed
+
     def _absorb(self, rows: Ints) -> bool:
         """Take in new measurements from the present poses. False if that would be unsafe."""
         estimate, measurements = self.estimate, self.measurements
         apart = estimate.apart(rows)
         closing, provisional = rows, False
-        if apart.any():
+        if np.count_nonzero(apart):
             joining = rows[apart & ~measurements.position_only[rows]]
             provisional = len(joining) > 0
             if self.settings.robust and not self.judge.may_join(estimate, joining):
@@ -142,7 +233,7 @@ class Solver:
             if not placement.wait(estimate, closing[apart]):
                 return False
             closing = closing[~apart]
-        if placement.upset_by(estimate, closing):
+        if measurements.partial and placement.upset_by(estimate, closing):
             self._rejudge |= not measurements.position_only[closing].all()
             return False
         if self.settings.robust:
@@ -155,16 +246,25 @@ class Solver:
             if len(closing) > 1:
                 return False
             self._recheck = True
-        estimate.close(closing, self._effort)
+        if not self.settings.refinement:
+            estimate.close(closing, dqgpm.EXACT)
+        elif len(closing):
+            revision.accept(estimate, closing)
+            revision.settle(estimate, self.settings.refine_tolerance)
         return True
 
-    def _left_out(self, new: Ints) -> int:
-        """How many measurements the estimate does not rest on, but for the `new` ones."""
-        return self.measurements.size - self.estimate.matrix.size - len(new)
+    def _any_left_out(self) -> bool:
+        """Whether the estimate leaves out any measurement that an update has seen."""
+        seen = self.measurements.size - self.measurements.removed - sum(map(len, self.pending))
+        return seen > self.estimate.matrix.size
 
-    def _start_over(self, accepted: Flags, progress: Progress = silent) -> None:
-        """A new estimate from cold, with verdicts revised from `accepted`."""
+    def _start_over(self, progress: Progress = silent) -> None:
+        """A new estimate from cold, with revised verdicts."""
         self._stale = True
+        self._compact()
+        accepted = self.estimate.accepted()
+        for rows in self.deferred:
+            accepted[rows] = False
         progress("initialising")
         if judged := self.judge.search(None if self._rejudge else accepted, progress):
             self._adopt(judged)
@@ -174,8 +274,15 @@ class Solver:
             if self.settings.refinement and self.estimate.optimum > _NOTICEABLE:
                 estimate.refine()
             self.estimate = estimate
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
         self._stale = self._rejudge = self._recheck = False
-        self.pending = []
+        self.pending, self.deferred = [], []
+
+    def _review(self) -> None:
+        self._compact()
+        self._adopt(self.judge.review(self.estimate))
 
     def _adopt(self, estimate: Estimate) -> None:
         if self.settings.refinement:
@@ -184,18 +291,22 @@ class Solver:
             estimate = self._from_cold(np.concatenate([estimate.rows, estimate.waiting]))
         self.estimate = estimate
 
-    def _tidy(self) -> None:
-        """Fuse crowded pairs, and drop the rows that were removed."""
-        measurements, fused = self.measurements, []
-        if self._unfused >= max(fusion.CROWDED, measurements.size // 8):
-            self._unfused = 0
-            fused = [row for old in fusion.crowds(measurements) for row in self._fuse(old)]
-        if measurements.removed:
-            self._stale, self.pending = True, []
-            self.estimate.matrix.append(measurements, np.array(fused, np.intc), self.estimate.poses)
-            new_rows = measurements.compact()
+    def _compact(self) -> None:
+        """Drop the rows that were removed."""
+        if self.measurements.removed:
+            new_rows = self.measurements.compact()
             self.estimate.renumber(new_rows)
             self.judge.renumber(new_rows)
+            self.pending = [surviving(rows, new_rows) for rows in self.pending]
+            self.deferred = [surviving(rows, new_rows) for rows in self.deferred]
+
+    def _fuse_crowds(self) -> None:
+        measurements = self.measurements
+        if self._unfused >= max(fusion.CROWDED, measurements.size // 8):
+            self._unfused, removed = 0, measurements.removed
+            for old in fusion.crowds(measurements):
+                self.estimate.matrix.append(measurements, self._fuse(old), self.estimate.poses)
+            self._stale |= measurements.removed > removed
 
     def _fuse(self, rows: Ints) -> Ints:
         """Fuse old measurements of one pair, believed ones apart from the rest.
@@ -209,7 +320,7 @@ class Solver:
         for group in list(fusion.clusters(measurements, others, self.judge.limit)):
             fusion.fuse(measurements, group)
         # What was rejected and agrees with nothing else cannot be fused, nor kept for ever.
-        judged = others < min((new[0] for new in self.pending), default=math.inf)
+        judged = others < min((new[0] for new in self.pending if len(new)), default=math.inf)
         strays = others[judged & (measurements.count[others] == 1)]
         if len(strays):
             measurements.remove(strays, fused=True)

@@ -32,6 +32,7 @@ class Synchronizer:
 
     def __init__(self, robust: bool = True, **options: Any) -> None:
         self._solver = Solver(settings.changed(Settings(), {"robust": robust, **options}))
+        self._plain = checks.plain_edge()
 
     @property
     def settings(self) -> Settings:
@@ -71,8 +72,14 @@ class Synchronizer:
         None, the edge is the position of the target's point `offset`, and the information or
         covariance is 3 by 3, on the source's axes.
         """
-        intake = self._intake()
         try:
+            solver = self._solver
+            edge = source, target, xyz, xyzw, information, covariance, stamp, trusted
+            fresh = self._plain.read(solver.frames.index, solver.settings, *edge)
+            if fresh is not None and offset is None:
+                self._check_room(fresh, 1)
+                return solver.add_plain(self._plain, fresh)
+            intake = self._intake()
             ends = intake.ends([source, target])
             batch = intake.edges(
                 *ends, xyz, xyzw, information, covariance, offset, [stamp], trusted
@@ -189,7 +196,8 @@ class Synchronizer:
 
     def update(self) -> None:
         """The quick answer: judge what is new, and run DQGPM from the present poses."""
-        self._run(self._solver.update)
+        if not self._solver.up_to_date:
+            self._run(self._solver.update)
 
     @property
     def needs_refinement(self) -> bool:
@@ -233,6 +241,34 @@ class Synchronizer:
 
     def summary(self) -> Summary:
         return results.summary(self._solver)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Synchronizer:
+        return self._copy()
+
+    def _copy(self) -> Synchronizer:
+        """An independent twin, which may go to another thread."""
+        twin = Synchronizer()
+        twin._solver = self._solver.copy()
+        return twin
+
+    def _update_deferring(self) -> None:
+        """`update`, but what would take a cold start or a review waits for `refine`."""
+        self._run(self._solver.update, True)
+
+    def _warm_start(
+        self, accepted: Flags, poses: Floats | None = None, accepted_gravity: Flags | None = None
+    ) -> None:
+        """Take verdicts on `edges()` and `gravity()`, and a snapshot's (n, 7) poses, unchecked.
+
+        Without poses, the accepted rows are solved from cold.
+        """
+        measurements = self._solver.measurements
+        rows = measurements.alive()
+        gravity, verdicts = measurements.gravity[rows], np.ones(len(rows), bool)
+        verdicts[~gravity] = accepted
+        verdicts[gravity] = True if accepted_gravity is None else accepted_gravity
+        known = None if poses is None else np.vstack([se3.IDENTITY, poses])
+        self._run(self._solver.warm_start, verdicts, known)
 
     def _intake(self) -> Intake:
         return Intake(self._solver.frames, self.settings)

@@ -21,12 +21,10 @@ def graph(request):
     return GRAPHS[request.param]
 
 
-@pytest.fixture(params=["as built", "scipy"])
+@pytest.fixture(params=["blocks", "cholmod"])
 def backend(request, monkeypatch):
-    if request.param == "scipy":
-        from dq_sync_ros.core.kernels import _superlu
-
-        monkeypatch.setattr(sparse, "backend", lambda: _superlu)
+    if request.param == "cholmod":
+        monkeypatch.setattr(sparse, "_SUPERNODAL_FROM", 2)
 
 
 def test_the_optimum_is_that_of_a_general_least_squares_solver(backend):

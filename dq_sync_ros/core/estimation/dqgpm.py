@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Floats, inner
-from dq_sync_ros.core.estimation.matrix import Laplacian, MeasurementMatrix
+from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
+from dq_sync_ros.core.estimation.sparse import System
 from dq_sync_ros.core.kernels import _kernels
 
 # Half an edge's rotation error, below which the equations are linear for all practical purposes.
@@ -28,14 +29,22 @@ class Effort(NamedTuple):
 
 ROUGH = Effort(20, 1e-6, True)  # where refinement follows
 EXACT = Effort(500, 1e-22, False)
+NONE = Effort(0, 1.0, True)  # where the poses are known
 
 
 def iterate(
-    matrix: MeasurementMatrix, laplacian: Laplacian, poses: Floats, moving: Flags, effort: Effort
+    matrix: MeasurementMatrix,
+    laplacian: System,
+    poses: Floats,
+    moving: Flags | None,
+    effort: Effort,
 ) -> tuple[Floats, bool]:
-    """New poses, warm-started from `poses`, and whether they met the tolerance."""
+    """New poses, warm-started from `poses`, and whether they met the tolerance.
+
+    `moving` flags whole components, or is None for all.
+    """
     pull, cost, worst = _kernels.rotation_pull(matrix, poses, moving)
-    shortcut = effort.shortcut and laplacian.coupled
+    shortcut = effort.shortcut and laplacian.pattern.coupled
     if shortcut and worst < _LINEAR_BELOW:
         poses, turned = _kernels.turn(poses, laplacian.solve(pull), 1.0), True
     else:
@@ -50,9 +59,9 @@ def iterate(
 
 def _settle_rotations(
     matrix: MeasurementMatrix,
-    laplacian: Laplacian,
+    laplacian: System,
     poses: Floats,
-    moving: Flags,
+    moving: Flags | None,
     effort: Effort,
     pull: Floats,
     cost: float,
@@ -79,7 +88,11 @@ def _settle_rotations(
 
 
 def _settle_translations(
-    matrix: MeasurementMatrix, laplacian: Laplacian, poses: Floats, moving: Flags, effort: Effort
+    matrix: MeasurementMatrix,
+    laplacian: System,
+    poses: Floats,
+    moving: Flags | None,
+    effort: Effort,
 ) -> bool:
     """Conjugate gradients, in place. The system is the Laplacian, bent by the rotation errors."""
     pull, errors = _kernels.translation_pull(matrix, poses, moving)

@@ -41,6 +41,9 @@ class Holds(NamedTuple):
         return blocks if dof == 6 else blocks[:, _PLANAR_AXES][:, :, _PLANAR_AXES]
 
 
+NO_HOLDS = Holds(np.empty(0, int), np.empty((0, 6, 6)), np.empty(0, bool))
+
+
 class Gauge(Table):
     """One row a frame."""
 
@@ -58,6 +61,16 @@ class Gauge(Table):
         self.loose: list[Loose] = []
         self.patience = 0  # further positions, after which what is loose gets another look
         self.levelled = False  # a component has gained gravity since the cold start
+
+    def excerpt(self, measurements: Measurements, frames: Ints, free: Flags) -> Gauge:
+        """The gauge of a window. Its roots are held, so none of them is level."""
+        part = Gauge(measurements)
+        part.reserve(len(frames))
+        part.size, part.oriented[: len(frames)] = len(frames), self.oriented[frames]
+        for each in self.loose:
+            inside = np.flatnonzero((frames == each.frame) & free)
+            part.loose += [each._replace(frame=int(at)) for at in inside]
+        return part
 
     def turned(self, rows: Ints) -> Ints:
         """The frames on whose rotations some rows depend."""

@@ -15,7 +15,7 @@ import numpy as np
 
 from dq_sync_ros.core.arrays import Floats, Ints, inner
 from dq_sync_ros.core.estimation.gauge import STIFF, Holds
-from dq_sync_ros.core.estimation.sparse import Ordering, Pattern, System
+from dq_sync_ros.core.estimation.sparse import System
 from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
 
@@ -37,7 +37,7 @@ class Effort(NamedTuple):
 
 
 ROUGH = Effort(1e-4, 30)  # enough to judge edges by
-ONLINE = Effort(1e-9, 100)
+ONLINE: Effort = Effort(1e-9, 100)
 FINAL = Effort(1e-12, 500)
 
 
@@ -54,19 +54,17 @@ class Problem:
         self,
         measurements: Measurements,
         rows: Ints,
-        ordering: Ordering,
-        poses: Floats,
+        pattern: _kernels.Pattern,
         dof: int,
         holds: Holds,
     ) -> None:
         self.measurements, self.rows, self.dof = measurements, rows, dof
-        self.coupled = ordering.coupled
+        self.coupled = pattern.coupled
         # The steps that a factor is given to gain a digit: more, the dearer a new one is.
-        self.patience = int(np.clip(ordering.flops * dof**3 / (8000 * (len(rows) + 1)), 2, 6))
-        ends = measurements.source[rows], measurements.target[rows]
-        self.system = System(Pattern(*ends, ordering, len(poses)), dof)
+        self.patience = int(min(max(pattern.flops * dof**3 / (8000 * (len(rows) + 1)), 2), 6))
+        self.system = System(pattern, dof)
         self._factorized: tuple[Floats, float, float] | None = None
-        self.holds, self.loose = holds, bool(holds.loose.any())
+        self.holds, self.loose = holds, bool(np.count_nonzero(holds.loose))
 
     def at(self, poses: Floats) -> Point:
         return Point(poses, *_kernels.gradient(self.measurements, self.rows, poses, self.dof))

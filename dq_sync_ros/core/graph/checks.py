@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.graph.frames import MAX_NAME_LENGTH
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.kernels._kernels import Flaw
 from dq_sync_ros.core.settings import Settings
@@ -24,9 +25,13 @@ MAX_NOISE_ENTRY = 1e30
 _LATEST = 10**30  # stamp
 _LEAST_SHARE = 1e-9  # of the largest eigenvalue, that a mended matrix has in every direction
 _OUT_OF_PLANE = [2, 3, 4]
-_UNMEASURED = (
-    9998.5  # ROS programs give an axis that they do not measure a variance of 9999 or more
-)
+# ROS programs give an axis that they do not measure a variance of 9999 or more.
+_UNMEASURED = 9998.5
+
+
+def plain_edge() -> _kernels.PlainEdge:
+    """A reader of single edges that pass all these checks as they are."""
+    return _kernels.PlainEdge(MAX_NAME_LENGTH, MAX_DISTANCE, MAX_NOISE_ENTRY, _UNMEASURED, _LATEST)
 
 
 def _numbers(values: ArrayLike, name: str, count: int, shape: tuple[int, ...]) -> Floats:
@@ -147,7 +152,7 @@ def information(
         raise InputError("give information or covariance, not both", "bad noise")
     name, stated = ("information", given) if covariance is None else ("covariance", covariance)
     if stated is None:
-        return np.diag(_default_variances(settings, size) ** -1)[None], None
+        return np.diag(1 / _default_variances(settings, size))[None], None
     matrices = np.array(_numbers(stated, name, count, (size, size)), order="C")
     seen, flaws = _kernels.inspect_matrices(matrices, MAX_NOISE_ENTRY)
     unturned = _without_rotation(matrices, name, settings.planar) if size == 6 else None
@@ -161,7 +166,7 @@ def information(
             matrices[unsound], name, _default_variances(settings, size), mended
         )
     if name == "covariance":
-        matrices = _invert(matrices)
+        _kernels.invert_matrices(matrices, 1 / MAX_NOISE_ENTRY)
     return (_decouple(matrices) if settings.planar else matrices), unturned
 
 
@@ -214,11 +219,6 @@ def _mend(matrices: Floats, name: str, variances: Floats, mended: Counter[str]) 
 
 def _unsound(matrices: Floats) -> Ints:
     return (_kernels.inspect_matrices(matrices, np.inf)[1] & Flaw.NOT_DEFINITE) > 0
-
-
-def _invert(covariances: Floats) -> Floats:
-    inverses = np.linalg.inv(covariances + np.eye(covariances.shape[-1]) / MAX_NOISE_ENTRY)
-    return (inverses + inverses.transpose(0, 2, 1)) / 2
 
 
 def _decouple(matrices: Floats) -> Floats:

@@ -49,7 +49,7 @@ class Frames(Table):
         return self.size
 
     def find(self, name: object) -> int:
-        index = self.index.get(tidy(name))
+        index = (self.index.get(name) if type(name) is str else None) or self.index.get(tidy(name))
         if index is None:
             raise InputError(f"there is no frame {name!r}", "unknown frame")
         return index

@@ -8,10 +8,9 @@ cdef class Blocks:
     cdef double *values
     cdef object array
 
-    def __cinit__(self, pattern, int dof):
-        self.place, self.starts = <int *> address(pattern.place), <int *> address(pattern.starts)
-        self.slot = <int *> address(pattern.slot)
-        self.array = np.zeros(len(pattern.indices) * dof * dof)
+    def __cinit__(self, Pattern pattern not None, int dof):
+        self.place, self.starts, self.slot = pattern.place_, pattern.starts_, pattern.slot_
+        self.array = np.zeros(<Py_ssize_t> self.starts[pattern.size] * dof * dof)
         self.values = <double *> address(self.array)
 
 
@@ -106,38 +105,6 @@ def normal_matrix(pattern, const int[::1] source, const int[::1] target,
         for k in range(source.shape[0]):
             add_edge(h, dof, k, source[k], target[k], &by_source[k, 0, 0], &by_target[k, 0, 0])
     return h.array
-
-
-def lower_triangle(int size, const int[::1] first, const int[::1] second):
-    cdef int m = first.shape[0], k, row, column, count = 0
-    starts_, indices_ = np.zeros(size + 1, np.intc), np.empty(size + m, np.intc)
-    slot_ = np.full(max(m, 1), -1, np.intc)
-    cdef int[::1] starts = starts_, indices = indices_, slot = slot_
-    cdef int[::1] latest = np.full(size, -1, np.intc), earlier = np.empty(m, np.intc)
-    with nogil:
-        # Two bucket sorts, by row and then by column, leave each column's rows in order.
-        for k in range(m):
-            if first[k] >= 0 and second[k] >= 0:
-                row = max(first[k], second[k])
-                earlier[k], latest[row] = latest[row], k
-        for row in range(size - 1, -1, -1):
-            starts[row] = -1
-        for row in range(size - 1, -1, -1):
-            while latest[row] >= 0:
-                k, column = latest[row], min(first[latest[row]], second[latest[row]])
-                latest[row] = earlier[k]
-                earlier[k], starts[column] = starts[column], k
-        for column in range(size):
-            k, starts[column], indices[count] = starts[column], count, column
-            count += 1
-            while k >= 0:
-                row = max(first[k], second[k])
-                if indices[count - 1] != row:
-                    indices[count] = row
-                    count += 1
-                slot[k], k = count - 1, earlier[k]
-        starts[size] = count
-    return starts_, indices_[:count], slot_
 
 
 def expand(const int[::1] starts, const int[::1] indices, int dof):

@@ -9,15 +9,14 @@ import numpy as np
 cdef extern from "cholmod.h" nogil:
     enum:
         CHOLMOD_INT, CHOLMOD_DOUBLE, CHOLMOD_PATTERN, CHOLMOD_REAL
-        CHOLMOD_A, CHOLMOD_NATURAL, CHOLMOD_AMD, CHOLMOD_SIMPLICIAL, CHOLMOD_SUPERNODAL
+        CHOLMOD_A, CHOLMOD_NATURAL, CHOLMOD_SUPERNODAL
 
     ctypedef struct cholmod_method:
         int ordering
 
     ctypedef struct cholmod_common:
-        int nmethods, postorder, supernodal, status, final_ll
+        int nmethods, postorder, supernodal, status
         int verbosity "print"
-        double fl, lnz
         size_t nrelax[3]
         double zrelax[3]
         cholmod_method method[10]
@@ -36,14 +35,11 @@ cdef extern from "cholmod.h" nogil:
 
     ctypedef struct cholmod_factor:
         size_t n, minor
-        void *Perm
-        void *nz
 
     int cholmod_start(cholmod_common *)
     int cholmod_finish(cholmod_common *)
     cholmod_factor *cholmod_analyze(cholmod_sparse *, cholmod_common *)
     int cholmod_factorize(cholmod_sparse *, cholmod_factor *, cholmod_common *)
-    int cholmod_updown(int, cholmod_sparse *, cholmod_factor *, cholmod_common *)
     int cholmod_solve2(int, cholmod_factor *, cholmod_dense *, cholmod_sparse *, cholmod_dense **,
                        cholmod_sparse **, cholmod_dense **, cholmod_dense **, cholmod_common *)
     int cholmod_free_factor(cholmod_factor **, cholmod_common *)
@@ -90,13 +86,13 @@ cdef class OneThread:
             set_openmp(self.openmp)
 
 
-cdef cholmod_sparse sparse_view(size_t rows, const int[::1] starts, const int[::1] indices,
-                                const double *values, int stype):
+cdef cholmod_sparse sparse_view(const int[::1] starts, const int[::1] indices, const double *values):
     cdef cholmod_sparse view
     memset(&view, 0, sizeof(view))
-    view.nrow, view.ncol, view.nzmax = rows, starts.shape[0] - 1, indices.shape[0]
+    view.nrow = view.ncol = starts.shape[0] - 1
+    view.nzmax = indices.shape[0]
     view.p, view.i, view.x = <void *> &starts[0], <void *> &indices[0], <void *> values
-    view.stype, view.itype, view.dtype = stype, CHOLMOD_INT, CHOLMOD_DOUBLE
+    view.stype, view.itype, view.dtype = -1, CHOLMOD_INT, CHOLMOD_DOUBLE
     view.xtype = CHOLMOD_PATTERN if values == NULL else CHOLMOD_REAL
     view.sorted = view.packed = 1
     return view
@@ -110,19 +106,17 @@ cdef class Factor:
     cdef cholmod_dense *scratch[2]
     cdef const int[::1] starts, indices
 
-    def __cinit__(self, const int[::1] starts, const int[::1] indices, bint supernodal,
-                  bint reorder=False):
+    def __cinit__(self, const int[::1] starts, const int[::1] indices):
         cholmod_start(&self.common)
         self.starts, self.indices = starts, indices
         self.common.verbosity = 0
-        self.common.final_ll = True  # LDL' would let a negative pivot pass
         self.common.nmethods = 1
-        self.common.method[0].ordering = CHOLMOD_AMD if reorder else CHOLMOD_NATURAL
-        self.common.postorder = reorder
-        self.common.supernodal = CHOLMOD_SUPERNODAL if supernodal else CHOLMOD_SIMPLICIAL
+        self.common.method[0].ordering = CHOLMOD_NATURAL
+        self.common.postorder = True
+        self.common.supernodal = CHOLMOD_SUPERNODAL
         # The defaults merge supernodes by sizes meant for scalars, and ours are made of blocks.
         self.common.nrelax[0], self.common.nrelax[1], self.common.zrelax[1] = 12, 24, 0.3
-        cdef cholmod_sparse pattern = sparse_view(starts.shape[0] - 1, starts, indices, NULL, -1)
+        cdef cholmod_sparse pattern = sparse_view(starts, indices, NULL)
         with nogil:
             self.factor = cholmod_analyze(&pattern, &self.common)
         self.check()
@@ -139,22 +133,11 @@ cdef class Factor:
             raise MemoryError(f"CHOLMOD failed with status {self.common.status}")
 
     def factorize(self, const double[::1] values):
-        cdef cholmod_sparse matrix = sparse_view(
-            self.factor.n, self.starts, self.indices, &values[0], -1)
+        cdef cholmod_sparse matrix = sparse_view(self.starts, self.indices, &values[0])
         with OneThread(), nogil:
             cholmod_factorize(&matrix, self.factor, &self.common)
         self.check()
         return self.factor.minor == self.factor.n
-
-    def update(self, const int[::1] starts, const int[::1] indices, const double[::1] values):
-        cdef cholmod_sparse columns = sparse_view(self.factor.n, starts, indices, &values[0], 0)
-        cdef size_t k, fill = 0
-        with nogil:
-            if cholmod_updown(True, &columns, self.factor, &self.common):
-                for k in range(self.factor.n):
-                    fill += (<int *> self.factor.nz)[k]
-        self.check()
-        return fill
 
     def solve(self, double[:, ::1] rows):
         cdef cholmod_dense right
@@ -167,9 +150,3 @@ cdef class Factor:
                               &self.scratch[0], &self.scratch[1], &self.common):
                 memcpy(right.x, self.solution.x, right.nzmax * sizeof(double))
         self.check()
-
-
-def elimination_order(const int[::1] starts, const int[::1] indices):
-    cdef Factor analysis = Factor(starts, indices, False, True)
-    order = np.array(<int[:analysis.factor.n]> analysis.factor.Perm)
-    return order, analysis.common.lnz, analysis.common.fl

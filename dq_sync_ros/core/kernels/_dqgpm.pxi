@@ -23,6 +23,7 @@ cdef inline Vec column(const double *values, Py_ssize_t n, int frame) nogil:
     return vec(values[frame], values[n + frame], values[2 * n + frame])
 
 
+@cython.final
 cdef class Entries:
     """Pointers into the columns of a `MeasurementMatrix`, good for the length of one call."""
     cdef int *row
@@ -30,28 +31,53 @@ cdef class Entries:
     cdef int *target
     cdef double *weight
     cdef DualQuat *entry
+    cdef int *entry_of
     cdef Py_ssize_t size
 
-    def __cinit__(self, matrix):
-        self.source, self.target = <int *> address(matrix.source), <int *> address(matrix.target)
-        self.row, self.weight = <int *> address(matrix.row), <double *> address(matrix.weight)
-        self.entry, self.size = <DualQuat *> address(matrix.entry), matrix.size
+    def __init__(self, matrix):
+        self.point_at(
+            matrix.source, matrix.target, matrix.entry, matrix.weight, matrix.row, matrix.entry_of)
+        self.size = matrix.size
+
+    cdef point_at(self, source, target, entry, weight, row, entry_of):
+        self.source, self.target = <int *> address(source), <int *> address(target)
+        self.entry, self.weight = <DualQuat *> address(entry), <double *> address(weight)
+        self.row, self.entry_of = <int *> address(row), <int *> address(entry_of)
+
+    cdef inline void store(self, int at, int row, int source, int target, double weight, Pose z) nogil:
+        """What weighs nothing, as gravity does, becomes a loop at the world."""
+        self.source[at], self.target[at] = source, target if weight else source
+        self.entry[at] = dual_quat(z if weight else pose(vec(0, 0, 0), quat(vec(0, 0, 0), 1)))
+        self.weight[at], self.row[at], self.entry_of[row] = weight, row, at
+
+
+cdef inline double entry_weight(Edges edges, int e) nogil:
+    return 0 if edges.gravity[e] else edges.weight[e] * edges.gain[e]
 
 
 def store_entries(matrix, Py_ssize_t first, table, const int[::1] rows, const double[:, ::1] poses):
     cdef Entries c = Entries(matrix)
     cdef Edges edges = Edges(table)
-    cdef const double *weight = <double *> address(table.weight)
     cdef const Pose *x = as_poses(poses)
-    cdef Py_ssize_t k, at
+    cdef Py_ssize_t k
+    cdef int e
     with nogil:
         for k in range(rows.shape[0]):
-            at = first + k
-            c.row[at], c.weight[at] = rows[k], weight[rows[k]] * edges.gain[rows[k]]
-            c.source[at], c.target[at] = edges.source[rows[k]], edges.target[rows[k]]
-            c.entry[at] = dual_quat(measured(edges, rows[k], x))
-            if edges.gravity[rows[k]]:  # a loop at the world, which weighs nothing
-                c.target[at], c.weight[at], c.entry[at] = c.source[at], 0, dual_quat(x[c.source[at]])
+            e = rows[k]
+            c.store(first + k, e, edges.source[e], edges.target[e], entry_weight(edges, e),
+                    measured(edges, e, x))
+
+
+def remove_entries(matrix, const int[::1] rows):
+    cdef Entries c = Entries(matrix)
+    cdef Py_ssize_t k, at, last = c.size
+    for k in range(rows.shape[0]):
+        at, last = c.entry_of[rows[k]], last - 1
+        c.source[at], c.target[at], c.entry[at] = c.source[last], c.target[last], c.entry[last]
+        c.weight[at], c.row[at] = c.weight[last], c.row[last]
+        c.entry_of[c.row[at]] = at
+        c.entry_of[rows[k]] = -1
+    return last
 
 
 def recentre(matrix, const double[:, ::1] poses):
@@ -73,7 +99,7 @@ def rotation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving)
     cdef Quat e
     with nogil:
         for k in range(c.size):
-            if not moving[c.target[k]]:
+            if moving is not None and not moving[c.target[k]]:
                 continue
             e = qmul(qmul(x[c.source[k]].q, c.entry[k].real), conj(x[c.target[k]].q))
             if e.w < 0:  # keep each entry at the sign that agrees with the estimate
@@ -101,7 +127,7 @@ def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] movi
     with nogil:
         for k in range(c.size):
             i, j = c.source[k], c.target[k]
-            if not moving[j]:
+            if moving is not None and not moving[j]:
                 continue
             reached = qmul(x[i].q, c.entry[k].real)
             e = qmul(reached, conj(x[j].q))
@@ -143,7 +169,7 @@ def gap_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
     with nogil:
         for k in range(c.size):
             i, j = c.source[k], c.target[k]
-            if moving[j]:
+            if moving is None or moving[j]:
                 gap = rotate(x[i].q, scale(2, qmul(c.entry[k].dual, conj(c.entry[k].real)).v))
                 gap = scale(c.weight[k], add(sub(x[i].t, x[j].t), gap))
                 accumulate(total, n, i, scale(-1, gap))

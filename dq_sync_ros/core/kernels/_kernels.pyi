@@ -2,11 +2,11 @@ from collections.abc import Callable
 from typing import Any
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.estimation.gauge import Gauge
+from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
-from dq_sync_ros.core.estimation.sparse import Pattern
 from dq_sync_ros.core.graph.frames import Frames
 from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.settings import Settings
 
 class Flaw:
     NOT_FINITE: int
@@ -23,8 +23,32 @@ def inspect_poses(poses: Floats, farthest: float) -> tuple[int, Ints]:
 def inspect_matrices(matrices: Floats, largest: float) -> tuple[int, Ints]:
     """Symmetrise each matrix. Returns the flaws of all rows, and of each."""
 
-def describe(table: Measurements, frames: Frames, first: int, last: int, noise_given: bool) -> bool:
-    """Fill `digest`, `weight`, `odometry` and `planar` for some rows. True if all are planar."""
+def invert_matrices(matrices: Floats, ridge: float) -> None:
+    """Replace each positive definite matrix M by the inverse of M + ridge I."""
+
+def inner(a: Floats, b: Floats) -> float:
+    """The sum of the products. BLAS would wake its threads for this, at ten times the cost."""
+
+def describe(
+    table: Measurements, frames: Frames, first: int, stamps: list[Any], noise_given: bool
+) -> bool:
+    """Fill `stamp` and the derived columns, from the row `first` on. True if all are planar."""
+
+class Enrolled:
+    NEW: int
+    REPEAT: int
+
+class PlainEdge:
+    """Takes one edge that is in order as it stands, by the limits that it is given."""
+
+    def __init__(
+        self, longest: int, farthest: float, largest: float, unmeasured: float, latest: int
+    ) -> None: ...
+    def read(self, known: dict[str, int], settings: Settings, *edge: Any) -> dict[str, int] | None:
+        """The frames that the edge names first, or None if it is not plainly in order."""
+
+    def write(self, table: Measurements, frames: Frames, slots: Ints) -> int:
+        """Store it beyond the last row. Returns the row that it replaces, or an `Enrolled`."""
 
 def look_up(
     names: list[Any],
@@ -40,21 +64,19 @@ def parse_keyframes(
 ) -> None:
     """Read `<robot>/<integer>` or `<integer>` from each name, into its frame's row."""
 
-def identify(table: Measurements, first: int, stamps: list[Any]) -> None:
-    """Fill `stamp` and `identity`, from the row `first` on."""
-
-def enrol(table: Measurements, first: int, last: int, slots: Ints) -> tuple[int, int]:
+def enrol(table: Measurements, frames: Frames, first: int, last: int, slots: Ints) -> Ints:
     """Put rows in a hash table, and zero the count of those that repeat or are replaced.
 
-    Returns how many rows have a count of zero within the range, and how many got one before it.
+    Returns the replaced rows that come before `first`.
     """
 
-def join(
-    table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints, gauge: Gauge
-) -> tuple[Flags, bool]:
+def set_apart(estimate: Estimate, first: int, last: int) -> None:
+    """Make each of some frames a component, at the identity."""
+
+def join(estimate: Estimate, rows: Ints) -> tuple[Ints, int, bool]:
     """Let each edge between two components move the younger into place, or else a new point.
 
-    Returns which did, and whether a component with gravity was moved.
+    Returns the other rows, the matrix's new size, and whether a component with gravity was moved.
     """
 
 def spanning_forest(table: Measurements, rows: Ints, poses: Floats, root: Ints, ring: Ints) -> int:
@@ -65,23 +87,26 @@ def store_entries(
 ) -> None:
     """Write measurements into the matrix, from its entry `first` on."""
 
+def remove_entries(matrix: MeasurementMatrix, rows: Ints) -> int:
+    """Returns the matrix's new size."""
+
 def recentre(matrix: MeasurementMatrix, poses: Floats) -> None:
     """Set each entry to the relative pose that `poses` give."""
 
 def rotation_pull(
-    matrix: MeasurementMatrix, poses: Floats, moving: Flags
+    matrix: MeasurementMatrix, poses: Floats, moving: Flags | None
 ) -> tuple[Floats, float, float]:
     """The (3, n) pull, its cost, and the sine of half the largest error. Resolves signs."""
 
 def translation_pull(
-    matrix: MeasurementMatrix, poses: Floats, moving: Flags
+    matrix: MeasurementMatrix, poses: Floats, moving: Flags | None
 ) -> tuple[Floats, Floats]:
     """The (3, n) pull, and each entry's weighted rotation error."""
 
 def pull_change(matrix: MeasurementMatrix, errors: Floats, heading: Floats) -> Floats:
     """What a move by `heading` adds to `translation_pull`, which is affine in the positions."""
 
-def gap_pull(matrix: MeasurementMatrix, poses: Floats, moving: Flags) -> Floats:
+def gap_pull(matrix: MeasurementMatrix, poses: Floats, moving: Flags | None) -> Floats:
     """`translation_pull` without the terms that the rotation errors bring."""
 
 def turn(poses: Floats, step: Floats, length: float) -> Floats:
@@ -93,6 +118,7 @@ def shift(poses: Floats, step: Floats, length: float) -> None:
 def chi2(table: Measurements, rows: Ints, poses: Floats) -> Floats:
     """r' W r for each row."""
 
+def total_chi2(table: Measurements, rows: Ints, poses: Floats) -> float: ...
 def largest_turn(table: Measurements, rows: Ints, poses: Floats) -> float:
     """The largest rotation error among the rows, in radians."""
 
@@ -110,6 +136,48 @@ def retract(poses: Floats, step: Floats, length: float) -> Floats:
 def predict(matrix: MeasurementMatrix, poses: Floats, step: Floats, length: float) -> None:
     """Set each entry to the relative pose that `retract` would give, were it linear."""
 
+class Pattern:
+    """The blocks of the lower triangle that edges fill, with the free frames by minimum degree.
+
+    Unless it is `coupled`, it has the diagonal blocks alone. The arrays are made at each use.
+    """
+
+    size: int  # free frames
+    coupled: bool
+    fill: float  # blocks in the factor
+    flops: float  # of a scalar factorisation
+    order: Ints  # the free frames
+    place: Ints  # of each frame in that order, or -1
+    starts: Ints  # of each column, which begins with its diagonal block
+    indices: Ints  # each block's row
+    slot: Ints  # each edge's block below the diagonal, or -1
+
+    def __init__(self, source: Ints, target: Ints, free: Flags, coupled: bool = True) -> None: ...
+
+class Cholesky:
+    """The factor behind a `System`, which describes the methods."""
+
+    def __init__(self, pattern: Pattern, dof: int) -> None: ...
+    def factorize(self, values: Floats, damping: float) -> bool: ...
+    def solve(self, right: Floats) -> Floats: ...
+    def edge_covariances(self, source: Ints, target: Ints, *jacobians: Floats) -> Floats: ...
+
+def surprise(errors: Floats, covariances: Floats) -> tuple[Floats, Floats]:
+    """r' (I + A)⁻¹ r and log det(I + A), for each row."""
+
+class Incidence:
+    """The rows at each frame. It catches up with the measurements at each use."""
+
+    def rows_at(self, table: Measurements, frames: int, frame: int) -> Ints: ...
+    def cut(self, whole: Estimate, seeds: Ints, size: int, raw: int) -> tuple[Any, ...]:
+        """The arrays of a `Window`."""
+
+def leak(matrix: MeasurementMatrix, distances: Floats, potential: Floats) -> float:
+    """The sum over the frames of a distance times the square of the (3, n) potential's force."""
+
+def spare_ties(table: Measurements, rows: Ints, ends: Ints, count: int, frames: int) -> Ints:
+    """See `Window.spare_ties`."""
+
 def laplacian(pattern: Pattern, matrix: MeasurementMatrix) -> Floats:
     """The values of the weighted graph Laplacian."""
 
@@ -123,9 +191,6 @@ def normal_matrix(
     pattern: Pattern, source: Ints, target: Ints, by_source: Floats, by_target: Floats
 ) -> Floats:
     """The values of J' J, for (m, d, d) blocks of J with d up to six."""
-
-def lower_triangle(size: int, first: Ints, second: Ints) -> tuple[Ints, Ints, Ints]:
-    """Column starts, row indices and each pair's slot. A negative index skips its pair."""
 
 def expand(starts: Ints, indices: Ints, dof: int) -> tuple[Ints, Ints]:
     """The scalar layout of a block layout."""

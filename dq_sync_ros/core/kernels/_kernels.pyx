@@ -6,17 +6,25 @@ A pose is seven numbers, x y z qx qy qz qw. A twist is six, translation first. T
 the arrays and vouch for their shapes; `_kernels.pyi` describes each function.
 """
 
-from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport atan2, cos, fabs, isfinite, sin, sqrt
+cimport cython
+from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
+from libc.math cimport atan2, cos, fabs, isfinite, log, sin, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
+from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memcpy, memset
 
 import numpy as np
 
 include "_algebra.pxi"
 include "_input.pxi"
+include "_rows.pxi"
+include "_single.pxi"
 include "_names.pxi"
 include "_topology.pxi"
 include "_dqgpm.pxi"
 include "_residuals.pxi"
+include "_ordering.pxi"
+include "_cholesky.pxi"
+include "_inversion.pxi"
 include "_assembly.pxi"
+include "_window.pxi"

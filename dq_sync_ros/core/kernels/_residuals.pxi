@@ -135,19 +135,32 @@ cdef inline void whitened(Edges edges, int e, const Pose *x, int dof, double *er
             by_target[a * dof + b] = on_target[kept(dof, b)]
 
 
+cdef double row_cost(Edges edges, int e, const Pose *x) nogil:
+    cdef Residual r
+    cdef double wrench[6]
+    residual(edges, e, x, &r)
+    return weigh(edges, e, &r, wrench)
+
+
 def chi2(table, const int[::1] rows, const double[:, ::1] poses):
     cdef Edges edges = Edges(table)
     costs = np.empty(rows.shape[0])
-    cdef double[::1] cost = costs
-    cdef const Pose *x = as_poses(poses)
+    cdef double *cost = <double *> address(costs)
     cdef Py_ssize_t k
-    cdef Residual r
-    cdef double wrench[6]
     with nogil:
         for k in range(rows.shape[0]):
-            residual(edges, rows[k], x, &r)
-            cost[k] = weigh(edges, rows[k], &r, wrench)
+            cost[k] = row_cost(edges, rows[k], as_poses(poses))
     return costs
+
+
+def total_chi2(table, const int[::1] rows, const double[:, ::1] poses):
+    cdef Edges edges = Edges(table)
+    cdef Py_ssize_t k
+    cdef double total = 0
+    with nogil:
+        for k in range(rows.shape[0]):
+            total += row_cost(edges, rows[k], as_poses(poses))
+    return total
 
 
 def largest_turn(table, const int[::1] rows, const double[:, ::1] poses):

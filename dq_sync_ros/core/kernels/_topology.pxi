@@ -1,5 +1,6 @@
 # Components and spanning trees.
 
+@cython.final
 cdef class Edges:
     """Pointers into the columns of a `Measurements` table, good for the length of one call."""
     cdef const int *source
@@ -8,6 +9,7 @@ cdef class Edges:
     cdef const Vec *offset
     cdef const double *information
     cdef const double *gain
+    cdef const double *weight
     cdef const uint8_t *position_only
     cdef const uint8_t *gravity
 
@@ -15,7 +17,7 @@ cdef class Edges:
         self.source, self.target = <int *> address(table.source), <int *> address(table.target)
         self.pose, self.offset = <Pose *> address(table.pose), <Vec *> address(table.offset)
         self.information = <double *> address(table.information)
-        self.gain = <double *> address(table.gain)
+        self.gain, self.weight = <double *> address(table.gain), <double *> address(table.weight)
         self.position_only = <uint8_t *> address(table.position_only)
         self.gravity = <uint8_t *> address(table.gravity)
 
@@ -37,20 +39,34 @@ cdef inline Pose measured(Edges edges, Py_ssize_t e, const Pose *x) nogil:
     return pose(sub(edges.pose[e].t, rotate(q, edges.offset[e])), q)
 
 
-def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring, gauge):
-    cdef Edges edges = Edges(table)
-    joined = np.zeros(rows.shape[0], np.bool_)
-    cdef uint8_t[::1] joins = joined
-    cdef uint8_t *oriented = <uint8_t *> address(gauge.oriented)
-    cdef const uint8_t *level = <uint8_t *> address(gauge.level)
-    cdef Pose *x = as_poses(poses)
+def set_apart(estimate, Py_ssize_t first, Py_ssize_t last):
+    cdef Pose *x = <Pose *> address(estimate._poses)
+    cdef int *root = <int *> address(estimate._root)
+    cdef int *ring = <int *> address(estimate._ring)
+    cdef int k
+    for k in range(first, last):
+        x[k], root[k], ring[k] = pose(vec(0, 0, 0), quat(vec(0, 0, 0), 1)), k, k
+
+
+def join(estimate, const int[::1] rows):
+    cdef Edges edges = Edges(estimate.measurements)
+    cdef Entries c = Entries(estimate.matrix)
+    cdef uint8_t *oriented = <uint8_t *> address(estimate.gauge.oriented)
+    cdef const uint8_t *level = <uint8_t *> address(estimate.gauge.level)
+    cdef Pose *x = <Pose *> address(estimate._poses)
+    cdef int *root = <int *> address(estimate._root)
+    cdef int *ring = <int *> address(estimate._ring)
+    cdef Memory memory = Memory()
+    cdef int *rest = memory.ints(rows.shape[0])
+    cdef Py_ssize_t left = 0
     cdef Py_ssize_t k
     cdef int e, stays, moves, frame
     cdef bint tilted = False
     cdef Pose z, was, goal
     with nogil:
         for k in range(rows.shape[0]):
-            e = rows[k]
+            e = rest[left] = rows[k]
+            left += 1
             stays, moves = edges.source[e], edges.target[e]
             if edges.gravity[e] or root[stays] == root[moves]:
                 continue
@@ -62,7 +78,7 @@ def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::
                     continue
             elif not oriented[moves] and ring[moves] != moves:
                 continue
-            oriented[stays] = joins[k] = True
+            oriented[stays], left = True, left - 1
             if not edges.position_only[e]:
                 oriented[moves] = True
                 if root[stays] > root[moves]:
@@ -75,7 +91,10 @@ def join(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::
                 if frame == moves:
                     break
             ring[stays], ring[moves] = ring[moves], ring[stays]
-    return joined, tilted
+            c.store(c.size, e, edges.source[e], edges.target[e], entry_weight(edges, e),
+                    measured(edges, e, x))
+            c.size += 1
+    return int_array(rest, left), c.size, tilted
 
 
 def spanning_forest(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring):

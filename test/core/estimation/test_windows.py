@@ -1,0 +1,188 @@
+"""A step moves what it must and no more, and keeps the books of the whole."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from synthetic import distance, laps, measure, step
+
+from dq_sync_ros import Synchronizer
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.estimation import marginals, revision, sparse
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.estimation.window import Window
+from dq_sync_ros.core.kernels import _kernels
+
+
+def road(seed, count, bend=0.05, loops=True):
+    """A wandering path, on which every fifth keyframe closes a loop of 20."""
+    rng = np.random.default_rng(seed)
+    heading = np.cumsum(rng.normal(0, bend, count))
+    truth = se3.exp(heading[:, None] * np.eye(6)[5])
+    truth[:, :2] = np.cumsum(np.column_stack([np.cos(heading), np.sin(heading)]), axis=0)
+    pairs = [(k - 1, k) for k in range(1, count)] + [(k - 20, k) for k in range(20, count, 5)]
+    pairs = sorted(pairs if loops else pairs[: count - 1], key=lambda pair: pair[1])
+    return measure([f"r1/{k}" for k in range(count)], truth, pairs, rng, 0.03, 0.01)
+
+
+def all_poses(sync):
+    snapshot = sync.snapshot()
+    return np.hstack([snapshot.xyz, snapshot.xyzw])
+
+
+def optimum(sync):
+    twin = sync._copy()
+    twin.solve()
+    return twin
+
+
+def forbid_cold_starts(monkeypatch):
+    monkeypatch.setattr(Estimate, "from_cold", lambda *_: pytest.fail("a cold start"))
+
+
+def test_a_short_loop_moves_only_the_frames_near_it():
+    graph = road(0, 3000)
+    sync = graph.add_to(Synchronizer(robust=False), slice(-60))
+    sync.solve()
+    before = all_poses(sync)
+    for edge in graph.edges(slice(-60, None)):
+        sync.add_edge(*edge)
+        step(sync)
+    assert np.array_equal(all_poses(sync)[:2600], before[:2600])
+    assert sync.summary().cost == pytest.approx(sync.edges().chi2.sum(), rel=1e-9)
+
+
+def test_a_long_loop_is_spread_over_its_whole_length():
+    graph = road(1, 3000, loops=False)
+    sync = graph.solved(robust=False)
+    z = se3.between(graph.truth[0], graph.truth[-1])
+    sync.add_edge(graph.names[0], graph.names[-1], z[:3], z[3:], graph.information)
+    sync.update()
+    chi2 = sync.edges().chi2
+    assert chi2.max() < 10 * np.median(chi2)
+
+
+@pytest.mark.parametrize("change", ["replace closure", "remove closure", "replace odometry"])
+def test_a_change_to_an_old_edge_takes_no_cold_start(monkeypatch, change):
+    graph, sync = road(3, 1000), Synchronizer(robust=False)
+    for stamp, edge in enumerate(graph.edges()):
+        sync.add_edge(*edge, stamp)
+    sync.solve()
+    pairs = graph.pairs.tolist()
+    rows = [pairs.index([k - (1 if "odometry" in change else 20), k]) for k in (5 * 4, 600, 995)]
+    with monkeypatch.context() as patch:
+        forbid_cold_starts(patch)
+        for row, (source, target, xyz, *rest) in zip(rows, graph.edges(rows), strict=True):
+            if "remove" in change:
+                assert sync.remove_edge(target, source) == 1
+            else:
+                assert sync.add_edge(source, target, xyz + 0.02, *rest, row)
+            sync.update()
+    least = optimum(sync).summary().cost
+    assert sync._solver.estimate.optimum <= least <= sync.summary().cost < least + 1
+    assert sync.summary().cost == pytest.approx(sync.edges().chi2.sum(), rel=1e-9)
+    assert not sync.needs_refinement
+    sync.refine()
+    assert sync.summary().cost == pytest.approx(least, rel=1e-7)
+
+
+def test_replacing_the_only_path_to_some_frames_moves_them_along(monkeypatch):
+    sync = Synchronizer()
+    for k in range(300):
+        sync.add_edge(k, k + 1, (1, 0, 0), (0, 0, 0, 1), stamp=k)
+    forbid_cold_starts(monkeypatch)
+    sync.add_edge(100, 101, (1, 0, 0), (0, 0, np.sqrt(0.5), np.sqrt(0.5)), stamp=100)
+    sync.update()
+    assert_allclose(sync.pose(300)[0], (101, 199, 0), atol=1e-6)
+
+
+def test_the_bound_on_the_optimum_holds_as_rows_lose_weight():
+    sync = road(4, 1000).solved(robust=False)
+    estimate, rng = sync._solver.estimate, np.random.default_rng(4)
+    for _ in range(5):
+        rows = rng.choice(estimate.rows, 4, replace=False)
+        revision.reweigh(estimate, rows, rng.uniform(0.01, 0.5, 4))
+        best = estimate.at(estimate.poses)
+        best.refine()
+        assert 0.9 * best.cost < estimate.optimum <= best.cost <= estimate.cost + 1e-9
+
+
+@pytest.mark.parametrize("planar", [False, True])
+@pytest.mark.parametrize("supernodal", [False, True])
+def test_marginals_are_those_of_the_dense_inverse(monkeypatch, planar, supernodal):
+    monkeypatch.setattr(sparse, "_SUPERNODAL_FROM", 2 if supernodal else 1000)
+    estimate = laps(5, 90, planar=planar).solved(robust=False)._solver.estimate
+    measurements, rows, dof = estimate.measurements, estimate.rows, estimate.dof
+    _, by_source, by_target = _kernels.linearize(measurements, rows, estimate.poses, dof)
+    jacobian, each = np.zeros((len(rows), dof, estimate.size, dof)), np.arange(len(rows))
+    jacobian[each, :, measurements.source[rows]] = by_source
+    jacobian[each, :, measurements.target[rows]] = by_target
+    basis = np.linalg.qr(jacobian[:, :, 2:].reshape(len(rows) * dof, -1))[0]
+    hat = (basis @ basis.T).reshape(len(rows), dof, len(rows), dof)
+    assert_allclose(marginals.of_accepted(estimate)[1], hat[each, :, each], atol=1e-8)
+    assert_allclose(marginals.jointly(estimate, rows[-3:])[1], hat[-3:, :, -3:], atol=1e-8)
+
+
+def test_a_window_tells_what_a_row_would_add():
+    graph = road(6, 596)
+    sync = graph.add_to(Synchronizer(), slice(-1))
+    sync.solve()
+    graph.add_to(sync, slice(-1, None))
+    estimate, rows = sync._solver.estimate, sync._solver.pending[0]
+    windows = [Window(estimate, rows, size) for size in (4, 200)]
+    small, large = (marginals.cost_of_adding(each, np.zeros(1, np.intc)) for each in windows)
+    whole = marginals.cost_of_adding(estimate, rows)
+    assert small[0] > 1.5 * whole[0] and small[1] < whole[1]
+    assert_allclose(large, whole, rtol=1e-3)
+    rise = graph.solved(robust=False).summary().cost - estimate.cost
+    assert whole[0] == pytest.approx(rise, rel=0.05)
+
+
+def test_a_copy_goes_its_own_way():
+    graph = laps(7)
+    sync = graph.add_to(Synchronizer(), slice(100))
+    step(sync)
+    twin, before, summary = sync._copy(), all_poses(sync), sync.summary()
+    twin.remove_edge(*[graph.names[k] for k in graph.pairs[40]])
+    graph.add_to(twin).solve()
+    assert np.array_equal(all_poses(sync), before)
+    assert sync.summary() == summary
+    graph.add_to(sync).refine()
+    assert distance(all_poses(sync), all_poses(twin)) < 1e-4
+
+
+@pytest.mark.parametrize("with_poses", [False, True])
+def test_a_warm_start_takes_poses_and_verdicts_as_they_were(with_poses):
+    def loaded():
+        sync = laps(9, 50, robot="r2").add_to(graph.add_to(Synchronizer()))
+        sync.add_edge("r1/3", "r1/70", (9, 9, 9), (0, 0, 0, 1))
+        sync.add_edge("r1/5", "tree", (1, 2, 3), None)
+        for k in (0, 10, 25):
+            sync.add_prior(graph.names[k], graph.truth[k, :3] + 1000)
+        return sync
+
+    graph = laps(8)
+    first, second = loaded(), loaded()
+    first.solve()
+    second._warm_start(first.edges().accepted, all_poses(first) if with_poses else None)
+    second.update()
+    assert second.summary().rejected == 1
+    assert np.array_equal(second.snapshot().root, first.snapshot().root)
+    assert distance(all_poses(second), all_poses(first)) < (1e-12 if with_poses else 1)
+    second.refine()
+    assert distance(all_poses(second), all_poses(first)) < 1e-3
+
+
+def test_what_needs_a_cold_start_can_wait_while_the_rest_goes_on(monkeypatch):
+    graph = laps(10)
+    sync = graph.add_to(Synchronizer(robust=False), slice(100))
+    step(sync)
+    sync.add_prior("r1/0", (500, 0, 0))
+    with monkeypatch.context() as patch:
+        forbid_cold_starts(patch)
+        sync._update_deferring()
+        graph.add_to(sync)._update_deferring()
+    assert sync.summary().waiting == 1 and sync.needs_refinement
+    assert sync.edges().accepted.sum() == len(graph.pairs)
+    sync.refine()
+    assert sync.summary().waiting == 0
+    assert_allclose(sync.pose("r1/0")[0], (500, 0, 0), atol=1e-4)
