@@ -68,13 +68,19 @@ def file_stems(robots: Sequence[str]) -> list[str]:
 
 
 def stamps_of(frames: Ints, snapshot: Snapshot, times: Mapping[str, float]) -> Ints:
-    """One robot's times if they are all known and differ, else its numbers, else a count."""
+    """One robot's times if they are all known, else its keyframe numbers, else a count.
+
+    Stamps are ids to a reader, so a time that an earlier keyframe has too moves on a microsecond.
+    """
     if not snapshot.robot[frames].min() == snapshot.robot[frames].max() >= 0:
         return np.arange(len(frames))
-    seconds = [times.get(snapshot.frames[frame]) for frame in frames.tolist()]
-    if len({*seconds} - {None}) == len(seconds):
-        return np.array(seconds)
-    return snapshot.number[frames]
+    seconds = np.array([times.get(snapshot.frames[frame], np.nan) for frame in frames.tolist()])
+    if np.isnan(seconds).any() or (len(seconds) > 1 and not np.ptp(seconds)):  # all zero, as a rule
+        return snapshot.number[frames]
+    order = np.argsort(seconds, kind="stable")
+    ranks = np.arange(len(order)) - np.searchsorted(seconds[order], seconds[order])
+    seconds[order] += 1e-6 * ranks
+    return seconds
 
 
 def write_tum(path: PathLike, stamps: ArrayLike, xyz: ArrayLike, xyzw: ArrayLike) -> None:

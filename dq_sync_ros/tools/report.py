@@ -104,6 +104,8 @@ def describe_bag(report: Report) -> list[tuple[str, str]]:
     taken = ", ".join(f"{topic} ({count:,})" for topic, count in report["topics"].items())
     rows = [("topics", taken)]
     rows += [("unused", f"{topic}; {how} takes it") for topic, how in report["unused"].items()]
+    if origin := report["gps_origin"]:
+        rows.append(("gps.origin", f"{origin}; the map's axes are east, north, up"))
     for kind in ("refused", "ignored", "errors"):
         rows += [(kind, f"{count:,} x {reason}") for reason, count in report[kind].items()]
     return rows

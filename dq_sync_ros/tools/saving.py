@@ -99,7 +99,11 @@ def _trajectories(path: str, solution: Solution) -> Iterator[tuple[str, Ints]]:
     """
     snapshot = solution.snapshot
     order = np.lexsort((snapshot.number, snapshot.robot))
-    order = order[~snapshot.point[order]]
+    left_out = snapshot.point
+    if solution.graph.times:  # such as where a robot stood before it was given its initial pose
+        alone = np.bincount(snapshot.root)[snapshot.root] == 1
+        left_out = left_out | (alone & ~snapshot.in_map)
+    order = order[~left_out[order]]
     if _ROBOT not in path:
         keyframes = order[snapshot.robot[order] >= 0]
         if solution.graph.times and len(np.unique(snapshot.robot[keyframes])) > 1:

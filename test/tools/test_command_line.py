@@ -234,6 +234,17 @@ def test_a_marker_leaves_the_trajectory_and_its_times_as_they_are(dq_sync):
     assert_allclose(np.loadtxt("out.tum")[:, :2], [[10.5, 0], [11.5, 1]], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    ("times", "stamps"), [((0, 0, 0), (0, 1, 2)), ((5, 7, 7), (5, 7, 7.000001))]
+)
+def test_no_two_poses_of_a_trajectory_have_one_stamp(dq_sync, times, stamps):
+    lines = [f"VERTEX_SE2 {time} A{k} 0 0 0" for k, time in enumerate(times)]
+    lines += [f"EDGE_SE2 0 A{k} A{k + 1} 1 0 0 1 0 0 1 0 1" for k in range(2)]
+    Path("in.pyfg").write_text("\n".join(lines))
+    dq_sync("solve", "in.pyfg", "-o", "out.tum")
+    assert_allclose(np.loadtxt("out.tum")[:, 0], stamps, rtol=1e-12)
+
+
 def test_each_finding_is_a_line_of_the_summary(dq_sync, monkeypatch):
     finding, summary = Finding("moved", "tag_5", "tag_5 has moved"), Synchronizer.summary
     monkeypatch.setattr(Synchronizer, "summary", lambda s: replace(summary(s), findings=(finding,)))

@@ -51,6 +51,46 @@ def test_odometry_tf_and_a_marker_give_a_trajectory_with_its_times(dq_sync, stor
     assert_allclose(poses.xyz[poses.frames.index("tag")], [5, 2, 1], atol=1e-3)
 
 
+@pytest.mark.parametrize("storage", ["MCAP", "ROS1"])
+def test_gps_turns_the_map_to_the_east_and_north(dq_sync, storage):
+    def fix(k):  # northwards, at 110,574 m a degree
+        time, noise = START + k * SECOND, 1e-4 * np.eye(3)
+        place = {"latitude": k / 110_574, "longitude": 9.0, "altitude": 50.0}
+        stated = {"position_covariance": noise, "position_covariance_type": 2}
+        about = {"header": bags.header("base_link", time), **place, **stated}
+        return bags.recorded("/fix", topics.FIX, time, **about)
+
+    bags.write(Path("bag"), [*drive(), *map(fix, range(10))], storage)
+    assert "-p gps_topic:=/fix takes it" in dq_sync("solve", "bag").out
+    report = dq_sync("solve", "bag", "-p", "gps_topic:=/fix", "-o", "map.tum", "--json").report
+    assert (report["bag"]["gps_origin"], report["warnings"]) == ([0, 9, 50], [])
+    assert_allclose(np.loadtxt("map.tum")[-1, 1:4], [0, 10, 0], atol=0.02)
+
+
+def test_markers_come_from_the_detector_and_not_from_a_node_that_ran_then(dq_sync):
+    seen = [
+        bags.transforms("/tf", START + k * SECOND, [("lidar", "tag1")], [at(5 - k)]) for k in (1, 4)
+    ]
+    ours = bags.transforms(
+        "/tf", START + 2 * SECOND, [("map", "tag1"), ("map", "odom")], [at(70)] * 2
+    )
+    bags.write(Path("bag"), [*drive(), mounted(), *seen, ours])
+    report = dq_sync("solve", "bag", "-p", "markers.frames:=[tag*]", "-o", "o.g2o", "--json").report
+    assert (report["edges"], report["priors"]) == (22, 0)
+    poses = io.read_poses("o.g2o")
+    assert_allclose(poses.xyz[poses.frames.index("tag1")], [5, 0, 1], atol=1e-6)
+
+
+def test_an_initial_pose_places_the_robot(dq_sync):
+    pose = {"pose": {"position": {"x": 30.0, "y": 4.0}, "orientation": {"w": 1.0}}}
+    click = {"header": bags.header("map", START), "pose": pose}
+    bags.write(
+        Path("bag"), [*drive(), bags.recorded("/initialpose", topics.POSE, START + 1, **click)]
+    )
+    assert dq_sync("solve", "bag", "-o", "map.tum").status == 0
+    assert_allclose(np.loadtxt("map.tum")[[0, -1], :3], [[100, 30, 4], [110, 40, 4]], atol=1e-6)
+
+
 def test_the_last_value_of_a_parameter_wins_and_a_slip_is_named(dq_sync):
     bags.write(Path("bag"), drive())
     Path("p.yaml").write_text("dq_sync:\n  ros__parameters:\n    keyframes: {distance: 2e0}\n")
@@ -155,7 +195,7 @@ def test_a_bad_message_is_counted_and_a_cut_off_bag_gives_what_it_has(dq_sync):
     report = dq_sync("solve", "bag", "--json").report
     assert "is cut off" in report["warnings"][0]
     assert 80 < report["frames"] < 105
-    assert sum(report["bag"]["refused"].values()) + sum(report["bag"]["errors"].values()) == 1
+    assert report["bag"]["refused"] == {"malformed message": 1}
 
 
 @pytest.mark.parametrize("storage", ["MCAP", "ROS1"])

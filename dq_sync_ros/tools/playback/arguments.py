@@ -51,6 +51,10 @@ class Names:
         """Both sides of the rules that are not for another node."""
         return [(rule[2], rule[3]) for rule in rules if rule[1] in (None, self.name)]
 
+    def is_the_nodes(self, topic: str) -> bool:
+        """Whether a topic is below a node of this name, in any namespace."""
+        return f"/{self.name}/" in topic
+
     def resolved(self, topic: str) -> str:
         return self.remapped.get(self._expanded(topic), self._expanded(topic))
 

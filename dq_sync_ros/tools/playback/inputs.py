@@ -15,12 +15,23 @@ from dq_sync_ros.tools.playback.arguments import Names
 _LOG = logging.getLogger(__name__)
 _ADVICE = {
     topics.ODOMETRY: "-p odom_topic:={}",
-    "sensor_msgs/msg/NavSatFix": "-p gps_topic:={}",
+    topics.FIX: "-p gps_topic:={}",
     topics.CLOUD: "-r '~/scans:={}'",
     topics.TRANSFORM: "-r '~/edges:={}'",
     topics.MAP_GRAPH: "-p rtabmap_topic:={}",
     topics.POSE_GRAPH: "-p pose_graph_tools.topics:={}",
 }
+
+
+def odometry_in(recorded: Mapping[str, Topic], names: Names) -> list[str]:
+    """The topics of odometry. The node's own inputs have that type too, and are none."""
+    taken = {new for old, new in names.remapped.items() if names.is_the_nodes(old)}
+    return [
+        name
+        for name, topic in recorded.items()
+        if topic.type == topics.ODOMETRY and topic.messages
+        if name not in taken and not names.is_the_nodes(name)
+    ]
 
 
 class Inputs:
@@ -42,13 +53,13 @@ class Inputs:
     def counts(self) -> dict[str, int]:
         return {name: self._recorded[name].messages for name in self.routes}
 
-    def unused(self, kind: str | None = None) -> dict[str, str]:
+    def unused(self) -> dict[str, str]:
         """What to pass for each topic that could be used, and is not. The node's own are not."""
         return {
             name: _ADVICE[topic.type].format(name)
             for name, topic in self._recorded.items()
-            if topic.type in _ADVICE and kind in (None, topic.type)
-            if name not in self.routes and f"/{self._names.name}/" not in name
+            if topic.type in _ADVICE and name not in self.routes
+            if not self._names.is_the_nodes(name)
         }
 
     def check(self, named: set[str]) -> None:
@@ -76,7 +87,7 @@ class Inputs:
             f"  {name:{width}}  {topic.type}, {topic.messages:,}  {advice.get(name, '')}".rstrip()
             for name, topic in self._recorded.items()
         ]
-        if len(self.unused(topics.ODOMETRY)) > 1:
+        if len(odometry_in(self._recorded, self._names)) > 1:
             lines.append("For several robots: -p robots:=[r1,r2] -p r1.odom_topic:=TOPIC ...")
         elif not advice:
             lines.append("It takes nav_msgs/Odometry by -p odom_topic:=TOPIC, or edges on ~/edges.")

@@ -16,7 +16,7 @@ from dq_sync_ros.fleet.clock import SECOND, ManualClock
 from dq_sync_ros.fleet.fleet import Fleet
 from dq_sync_ros.io.bag import Bag
 from dq_sync_ros.io.bag.decoding import Decoder
-from dq_sync_ros.tools.playback.inputs import Inputs
+from dq_sync_ros.tools.playback.inputs import Inputs, odometry_in
 from dq_sync_ros.tools.playback.startup import Startup
 
 Progress = Callable[[str, float | None], None]
@@ -67,25 +67,20 @@ class _Log:
 
 def play(bag: Bag, startup: Startup, cloud: bool, progress: Progress) -> Playback:
     decoder, clock = Decoder(bag.topics.values()), _BagClock()
-
-    def wired(values: dict[str, Any], warn: Callable[[str], object]) -> tuple[Fleet, Inputs]:
-        fleet = Fleet(parameters.from_values(startup.values | values, warn), clock, _Log())
-        return fleet, Inputs(bag.topics, topics.routes(fleet, decoder.deserialize), startup.names)
-
-    # A trial shows which topics the parameters leave unused, and touches no database.
-    trial, inputs = wired({"database": ""}, _Log().warning)
-    config, odometry = trial.config, list(inputs.unused(topics.ODOMETRY))
-    said = config.followed or config.rtabmap_topic or config.pose_graph_tools_topics
-    only = len(odometry) == 1 and startup.may_choose and not said
-    inputs.check({*map(str, startup.values.values()), *(own.odom_topic for own in config.followed)})
-    fleet, inputs = wired({"odom_topic": odometry[0]} if only else {}, _LOG.debug)
+    values, odometry = dict(startup.values), odometry_in(bag.topics, startup.names)
+    if startup.may_choose and len(odometry) == 1:
+        values["odom_topic"] = odometry[0]
+    fleet = Fleet(parameters.from_values(values, _Log().warning), clock, _Log())
     try:
+        inputs = Inputs(bag.topics, topics.routes(fleet, decoder.deserialize), startup.names)
+        inputs.check({*map(str, values.values()), *(r.odom_topic for r in fleet.config.followed)})
         fleet.resume()
         if known := fleet.settle().summary.frames:
             _LOG.warning("the bag is added to the %d frames of %s", known, fleet.config.database)
         _feed(bag, inputs, decoder, fleet, clock, progress)
         progress("refining", None)
         fleet.end_input()
+        fleet.settle()  # which may queue more, as the answer to an initial pose does
         answer = fleet.worker.ask(lambda sync: sync)
         snapshot = fleet.settle().snapshot
         if not snapshot.frames:
@@ -95,6 +90,7 @@ def play(bag: Bag, startup: Startup, cloud: bool, progress: Progress) -> Playbac
         fleet.close()
     counts = {kind: dict(fleet.problems.counts(kind)) for kind in ("refused", "ignored", "errors")}
     report = {"topics": inputs.counts, "unused": inputs.unused(), **counts}
+    report["gps_origin"] = fleet.gps.origin and list(fleet.gps.origin)
     return Playback(answer.result(), fleet.times.seconds, merged, report)
 
 

@@ -15,12 +15,13 @@ from dq_sync_ros.fleet import parameter_files
 from dq_sync_ros.tools.playback.arguments import Names
 
 _LOG = logging.getLogger(__name__)
+_TRAJECTORIES = ("odom_topic", "robots", "rtabmap.topic", "pose_graph_tools.topics")
 
 
 class Startup(NamedTuple):
     values: dict[str, Any]
     names: Names
-    may_choose: bool  # an odometry topic; `-p odom_topic:=''` says that none is wanted
+    may_choose: bool  # odometry, as no parameter says where keyframes come from
 
 
 def of(
@@ -36,7 +37,8 @@ def of(
             for name, text in names.own([setting]):
                 values[name] = _from_text(name, text)
                 typed.add(name)
-    return Startup({**values, **overrides}, names, not typed & {"odom_topic", "robots"})
+    said = any(name in typed or values.get(name) for name in _TRAJECTORIES)
+    return Startup({**values, **overrides}, names, not said)
 
 
 def _from_file(path: Path, node: str) -> dict[str, Any]:
