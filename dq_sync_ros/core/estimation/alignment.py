@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.estimation.gauge import UP
+from dq_sync_ros.core.estimation.gauge import ASKEW, UP
 
 # Positions fix a rotation once they know it to 1 / sqrt(this) radians.
 _FIXED_FROM = 25.0
@@ -17,6 +17,7 @@ _SPREAD_OF_NOISE = 4.0  # twice what each position's noise adds to the spread ab
 # tilt the map, positions must spread this many times their error about the axis,
 _TILTING_SPREAD = 10.0
 _SLENDER = 0.05  # and this share of their length, as drift bends any straight path a little.
+_UNMEASURED = 1e3  # times the other variances, beyond which a height is a mere filler
 _EXACT = 1e-6  # the share of their stated variance, below which positions are taken as exact
 
 
@@ -31,15 +32,20 @@ class Pairs:
 
     def __init__(self, points: Floats, goals: Floats, weights: Floats) -> None:
         self._weights = weights
-        self._centre, self._goal = (weights @ side / weights.sum() for side in (points, goals))
+        self.centre, self._goal = (weights @ side / weights.sum() for side in (points, goals))
         root = np.sqrt(weights)[:, None]
-        self._arms, self._reaches = root * (points - self._centre), root * (goals - self._goal)
+        self._arms, self._reaches = root * (points - self.centre), root * (goals - self._goal)
         self._products = self._reaches.T @ self._arms
         self._tie = 1e-9 * (self._reaches**2).sum() + 1e-12  # among equal fits, the smallest turn
 
     def motion(self, level: bool) -> Floats:
         """The best motion. If both sides are `level`, it turns about z alone."""
         return self._motion(self._rotation(self._products, level))
+
+    def askew(self, vertical: float = 1.0) -> bool:
+        """Whether the positions show that the two sides have different ups."""
+        x, y = self.fit_upright(False, vertical).motion[3:5]
+        return bool(np.hypot(x, y) > np.sin(ASKEW / 2))
 
     def fix_motion(self, level: bool) -> bool:
         """Whether they leave no rotation open: two places if `level`, or else three off a line."""
@@ -52,8 +58,11 @@ class Pairs:
                 return False
         return True
 
-    def fit_upright(self, level: bool) -> Fit:
-        """The best motion that does not tilt about an axis which the positions hardly fix."""
+    def fit_upright(self, level: bool, vertical: float) -> Fit:
+        """The best motion that does not tilt about an axis which the positions hardly fix.
+
+        The variance of the goals' heights is `vertical` times that of their other axes.
+        """
         rotation = self._rotation(self._products, level)
         variance = self._variance(rotation)
         if level:
@@ -69,8 +78,8 @@ class Pairs:
             )
         strengths, axes = np.linalg.eigh(tilting)
         enough = self._enough(variance)
-        if variance > _EXACT:
-            spread = _TILTING_SPREAD**2 * len(self._weights) * max(variance, 1.0)
+        if variance > _EXACT or vertical > _UNMEASURED:
+            spread = _TILTING_SPREAD**2 * len(self._weights) * max(variance, vertical, 1.0)
             enough = max(enough + spread, _SLENDER**2 * np.trace(shared))
         loose = strengths < enough
         if loose.all() or (loose.any() and not heading):
@@ -97,17 +106,21 @@ class Pairs:
         return float(((self._arms @ rotation.T - self._reaches) ** 2).mean())
 
     def _rotation(self, products: Floats, level: bool) -> Floats:
-        """The rotation R that maximises trace(R' products)."""
-        size = 2 if level else 3
-        u, _, vt = np.linalg.svd(products[:size, :size] + 1e-3 * self._tie * np.eye(size))
-        u[:, -1] *= np.sign(np.linalg.det(u @ vt))
-        rotation = np.eye(3)
-        rotation[:size, :size] = u @ vt
-        return rotation
+        return best_rotation(products + 1e-3 * self._tie * np.eye(3), level)
 
     def _motion(self, rotation: Floats) -> Floats:
         xyzw = Rotation.from_matrix(rotation).as_quat()
-        return np.concatenate([self._goal - rotation @ self._centre, xyzw])
+        return np.concatenate([self._goal - rotation @ self.centre, xyzw])
+
+
+def best_rotation(products: Floats, level: bool) -> Floats:
+    """The (..., 3, 3) rotations R that maximise trace(R' products), about z alone if `level`."""
+    size = 2 if level else 3
+    u, _, vt = np.linalg.svd(products[..., :size, :size])
+    u[..., -1] *= np.sign(np.linalg.det(u @ vt))[..., None]
+    rotation = np.broadcast_to(np.eye(3), products.shape).copy()
+    rotation[..., :size, :size] = u @ vt
+    return rotation
 
 
 def _inertia(scatter: Floats) -> Floats:

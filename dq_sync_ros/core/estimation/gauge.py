@@ -19,13 +19,16 @@ from dq_sync_ros.core.graph.measurements import Measurements
 STIFF = 1e12  # the information of what is held
 UP = np.array([0.0, 0.0, 1.0])
 _PLANAR_AXES = [0, 1, 5]
-_SATISFIED = 14.0  # the chi2 that one true gravity measurement in a thousand exceeds
+SATISFIED = 14.0  # the chi2 that about one true position or gravity in a thousand exceeds
+ASKEW = 0.35  # radians between two ups that no slope under flat odometry explains
 
 
 class Loose(NamedTuple):
     frame: int  # the oldest of those that turn together
     tilt: Floats  # (k, 3) horizontal axes, on that frame's own axes
     heading: bool
+    pivot: Floats = np.zeros(3)  # the centre of its positions, in that frame
+    patience: int = 0  # further positions, after which it gets another look
 
 
 class Holds(NamedTuple):
@@ -50,17 +53,23 @@ class Gauge(Table):
     COLUMNS: ClassVar[dict[str, tuple[Any, tuple[int, ...]]]] = {
         "oriented": (bool, ()),  # some measurement depends on the frame's rotation
         "level": (bool, ()),  # of a root: its component has gravity
+        "piece": (np.intc, ()),  # see `loose`; zero where it has not been needed yet
     }
     oriented: Flags
     level: Flags
+    piece: Ints
 
     def __init__(self, measurements: Measurements) -> None:
         super().__init__()
         self._measurements = measurements
         self.size, self.oriented[WORLD] = 1, True
         self.loose: list[Loose] = []
-        self.patience = 0  # further positions, after which what is loose gets another look
-        self.levelled = False  # a component has gained gravity since the cold start
+        self.levelled = False  # gravity has turned a component, or did not fit, since the last look
+        self.askew = False  # the cold start left gravity out
+
+    def both_level(self, older: int, younger: int) -> bool:
+        """Whether two roots' components have the same up."""
+        return bool(self.level[younger] and (self.level[older] or older == WORLD))
 
     def excerpt(self, measurements: Measurements, frames: Ints, free: Flags) -> Gauge:
         """The gauge of a window. Its roots are held, so none of them is level."""
@@ -85,10 +94,10 @@ class Gauge(Table):
         """Note new rows of gravity. False if they call for `turn_level`."""
         frames = self._measurements.target[gravity]
         self.oriented[frames], roots = True, root[frames]
-        settled = (self.level[roots] & (chi2 < _SATISFIED)) | (roots == WORLD) | (chi2 == 0)
-        self.levelled |= not self.level[roots].all()
+        fits = self.level[roots] & (chi2 < SATISFIED)
+        self.levelled |= not fits.all()
         self.level[roots] = True
-        return bool(settled.all())
+        return bool((fits | (roots == WORLD) | (chi2 == 0)).all())
 
     def turn_level(self, rows: Ints, poses: Floats, root: Ints) -> None:
         """Turn each component outside the map as the gravity among `rows` has it, in place."""
@@ -98,7 +107,7 @@ class Gauge(Table):
         weights = measurements.information[gravity, 3, 3] * measurements.gain[gravity]
         ups = weights[:, None] * se3.rotate(poses[frames, 3:], measurements.up(gravity))
         roots, of_root = np.unique(root[frames], return_inverse=True)
-        self.level[roots] = self.levelled = True
+        self.oriented[frames] = self.level[roots] = self.levelled = True
         means = np.stack([np.bincount(of_root, axis, len(roots)) for axis in ups.T], axis=1)
         _move(poses, root, roots[roots != WORLD], se3.upright(means[roots != WORLD]))
         self.restore(poses, root)

@@ -14,6 +14,7 @@ from scipy import sparse
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.core.estimation.alignment import Pairs
+from dq_sync_ros.core.graph.frames import WORLD
 from dq_sync_ros.core.graph.measurements import Measurements
 
 _MOST_REPEATS = 10  # beyond which the mean of one place's measurements gets no better
@@ -35,6 +36,17 @@ def ends(measurements: Measurements, rows: Ints, poses: Floats) -> tuple[Floats,
         se3.transform(poses[measurements.source[rows]], measurements.pose[rows, :3]),
         se3.transform(poses[measurements.target[rows]], measurements.offset[rows]),
     )
+
+
+def precisions(measurements: Measurements, rows: Ints) -> tuple[Floats, Floats]:
+    """Each row's precision, and how many times less precise its height is.
+
+    Only a prior's axes are the map's, so only its height can be told apart.
+    """
+    variances = 1 / np.diagonal(measurements.information[rows], axis1=1, axis2=2)
+    across, prior = variances[:, :2].mean(axis=1), measurements.source[rows] == WORLD
+    weights = np.where(prior, np.clip(1 / across, 1e-12, 1e12), measurements.weight[rows])
+    return weights, np.where(prior, variances[:, 2] / across, 1.0)
 
 
 def shared(

@@ -97,3 +97,24 @@ def test_bad_gravity_is_refused(up, sigma):
     with pytest.raises(InputError, match="gravity on 'a'"):
         sync.add_gravity("a", up, sigma)
     assert "a" not in sync
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("evidence", ["poses", "positions", "robot"])
+def test_gravity_gives_way_where_all_else_has_another_axis_up(evidence, online):
+    graph = laps(3, 40, shift=1e-9, turn=1e-9, planar=True)._replace(information=1e4 * np.eye(6))
+    truth, sync = se3.compose(tilted(-np.pi / 2, 0, 0.5), graph.truth), Synchronizer(robust=False)
+    if evidence == "robot":
+        sync.add_gravity("wheeled/0", Z, 0.1)
+    for k, edge in enumerate(graph.edges(), 1):
+        sync.add_edge(*edge)
+        sync.add_gravity(edge[1], Z, 0.1)
+        if evidence == "robot" and k % 15 == 0:
+            sync.add_edge("wheeled/0", edge[1], truth[k, :3], truth[k, 3:])
+        elif evidence != "robot" and k % 3 == 0:
+            sync.add_prior(edge[1], truth[k, :3], truth[k, 3:] if evidence == "poses" else None)
+        if online:
+            step(sync)
+    sync.refine() if online else sync.solve()
+    assert distance(poses_of(sync, graph.names), truth) < 1e-4
+    assert sync.gravity().accepted.sum() == (evidence == "robot")

@@ -203,3 +203,30 @@ def test_once_there_are_priors_they_alone_say_what_is_in_the_map():
     sync.remove_prior("b/0")
     sync.update()
     assert sync.snapshot().in_map.tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize("online", [False, True])
+@pytest.mark.parametrize("receiver", ["rtk", "wandering", "no altitude"])
+@pytest.mark.parametrize("seed", range(2))
+def test_a_straight_climb_that_flat_odometry_misses_leaves_the_robot_upright(
+    seed, receiver, online
+):
+    rng, sync = np.random.default_rng(seed), Synchronizer(robust=False)
+    true, wander, worst = planar_pose(100, 200, 1.0), np.zeros(3), 0.0
+    for k in range(150):
+        true = se3.compose(true, se3.exp([1, 0, 0, 0, {50: -0.05, 100: 0.05}.get(k, 0), 0]))
+        z = planar_pose(1 + 0.01 * rng.normal(), 0, 0.004 * rng.normal())
+        sync.add_edge(k, k + 1, z[:3], z[3:], np.diag([400] * 3 + [1e4] * 3))
+        wander = 0.98 * wander + rng.normal(0, [0.3, 0.3, 0.5])
+        fix, variances = {
+            "rtk": (true[:3] + rng.normal(0, [0.02, 0.02, 0.04]), [4e-4, 4e-4, 16e-4]),
+            "wandering": (true[:3] + wander, [4, 4, 16]),
+            "no altitude": ([*true[:2] + rng.normal(0, 0.1, 2), 77], [0.01, 0.01, 1e6]),
+        }[receiver]
+        sync.add_prior(k + 1, fix, covariance=np.diag(variances))
+        if online or k == 149:
+            step(sync) if online else sync.solve()
+            up = se3.rotate([sync.pose(k + 1)[1], true[3:]], (0, 0, 1))
+            worst = max(worst, np.degrees(np.arccos(min(up[0] @ up[1], 1))))
+    assert worst < (12 if receiver == "wandering" else 5)
+    assert np.linalg.norm(se3.log(se3.between(true, poses_of(sync, [150])[0]))[3:]) < 0.25
