@@ -12,7 +12,7 @@ from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.inputs import ties
 from dq_sync_ros.fleet.inputs.waiting import WaitingRoom
 from dq_sync_ros.fleet.problems import Problems
-from dq_sync_ros.fleet.robots.roster import Place, Roster
+from dq_sync_ros.fleet.robots.roster import Roster
 from dq_sync_ros.fleet.robots.tf_tree import ForeignTree
 from dq_sync_ros.fleet.transforms import Transform
 from dq_sync_ros.records import Edge, Pose, Prior, Record
@@ -22,7 +22,7 @@ _REVIEW = SECOND
 
 
 class _Kept(NamedTuple):
-    keyframe: str
+    ends: tuple[str, str]
     stamp: int
     pose: Pose
 
@@ -64,16 +64,19 @@ class MarkerInput:
                 f"{camera} sees markers, but TF does not show it on a robot: it is taken to stand "
                 "still. If it is on one, publish its mounting on /tf_static."
             )
-        pose, _ = ties.pose(start, Place(marker), measured, None)
-        if not self._is_news((camera, marker), _Kept(start.frame, stamp, pose)):
+        end = self._roster.place(marker, stamp, observed=True)  # It may be on another robot.
+        ends, (pose, _) = (start.frame, end.frame), ties.pose(start, end, measured, None)
+        if start.frame == end.frame or not self._is_news(
+            (camera, marker), _Kept(ends, stamp, pose)
+        ):
             return None
-        return Edge(start.frame, marker, pose, ties.identity(stamp, start), trusted=False)
+        return Edge(*ends, pose, ties.identity(stamp, start, end), trusted=False)
 
     def _is_news(self, pair: tuple[str, str], new: _Kept) -> bool:
         last = self._kept.get(pair)
         if last is None and len(self._kept) >= _MAX_PAIRS:
             raise InputError(f"{_MAX_PAIRS} markers have been seen already", "too many frames")
-        if last and last.keyframe == new.keyframe:
+        if last and last.ends == new.ends:
             slack = 5 * self._config.noise_translation + math.hypot(*new.pose[:3]) / 10
             if math.dist(last.pose[:3], new.pose[:3]) < slack or new.stamp < last.stamp + _REVIEW:
                 return False

@@ -64,7 +64,9 @@ def driven_since(
     last = keyframes[-1]
     seconds, (distance, angle) = max(stamp - last.stamp, 0) / SECOND, separation(last.pose, pose)
     if within(pose, ORIGIN, _EXACT, _EXACT):
-        return 0.0 if within(last.pose, ORIGIN, _EXACT, _EXACT) else None
+        return 0.0 if within(last.pose, ORIGIN, SAME, SAME) else None
+    if within(last.pose, pose, config.keyframes_distance, config.keyframes_angle):
+        return 0.0
     twist = np.zeros(6)
     if len(keyframes) > 1 and (took := last.stamp - keyframes[-2].stamp) > 0:
         twist = se3.log(se3.between(keyframes[-2].pose, last.pose)) * SECOND / took
@@ -74,9 +76,8 @@ def driven_since(
         return None
     from_origin = sum(separation(ORIGIN, pose))
     if seconds > _LONG_ABSENCE:  # Time enough to go anywhere, so it has to be about where it was.
-        parked = within(last.pose, pose, config.keyframes_distance, config.keyframes_angle)
-        goes_on = (distance + angle) * (1 if parked else _HEADROOM) <= from_origin
+        goes_on = _HEADROOM * (distance + angle) <= from_origin
     else:
         course = se3.compose(last.pose, se3.exp(np.linspace(0, seconds * twist, 200)))
-        goes_on = min(sum(separation(on, pose)) for on in course.tolist()) <= from_origin + _EXACT
+        goes_on = min(sum(separation(on, pose)) for on in course.tolist()) <= from_origin + SAME
     return min(speed * seconds, _DETOUR * distance) if goes_on else None

@@ -130,7 +130,7 @@ class Roster:
         A marker detector often puts what it sees on TF, below its camera. So an `observed` frame
         counts as part of a robot only if it is fixed to it, or has its prefix.
         """
-        if not self.robots or names.keyframe(name) or self.trees[TF_TOPIC].is_marker(name):
+        if not self.robots or names.keyframe(name) or self._is_loose_marker(name):
             return Place(name)
         carriers = [robot for robot in self.robots if robot.carries(name, rigidly=observed)]
         if len(carriers) > 1:
@@ -169,6 +169,10 @@ class Roster:
                 f"{robot.gps_topic} are taken to be of {robot.base_frame} itself."
             )
         return self._place_on(robot, robot.base_frame, stamp)
+
+    def _is_loose_marker(self, name: str) -> bool:
+        matches = self.trees[TF_TOPIC].is_marker(name)
+        return matches and not any(name in tree.parents for tree in self.trees.values())
 
     def _check_base(self, robot: Robot, name: str) -> None:
         if robot.base_frame and robot.base_frame not in robot.tree:

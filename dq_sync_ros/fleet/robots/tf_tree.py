@@ -52,7 +52,7 @@ class ForeignTree:
         return frame in self._frames
 
     def is_marker(self, frame: str) -> bool:
-        return any(fnmatchcase(frame, pattern) for pattern in self._markers)
+        return bool(self._markers) and any(fnmatchcase(frame, each) for each in self._markers)
 
     def lineage(self, frame: str, static: bool = False) -> list[str]:
         """A frame and its ancestors; with `static`, as far as it is rigidly fixed to them."""
@@ -82,7 +82,7 @@ class ForeignTree:
         parent = self.parents.get(frame)
         if parent is not None:
             self.withhold(frame, f"{frame} has the parent {parent} on TF already")
-        return parent is None and not (self._markers and self.is_marker(frame))
+        return parent is None and not self.is_marker(frame)
 
     def withhold(self, frame: str, cause: str) -> None:
         """Say, once, why we do not broadcast a frame."""
@@ -107,7 +107,8 @@ class ForeignTree:
                 continue  # Not addressed to us, so not ours to complain of.
             if parent == child:
                 continue
-            if self._markers and self.is_marker(child):
+            # A marker that is fixed to anything but the map is mounted there, and is not seen.
+            if self.is_marker(child) and (parent == self._map_frame or not static):
                 self.on_marker(Transform(0 if static else transform.stamp, parent, child, pose))
             elif child in self.parents or len(self.parents) < _MAX_FRAMES:
                 self._add(Transform(transform.stamp, parent, child, pose), static)

@@ -51,6 +51,19 @@ def test_robots_with_the_same_frames_on_a_tf_topic_each_merge_by_a_marker(rig):
     assert distance(pose_in_graph(rig, "b/0"), planar(3, 4, -1)) < 1e-6
 
 
+def test_to_see_a_marker_that_is_mounted_on_a_robot_is_to_see_that_robot(rig):
+    rig.start({"robots": ["r1", "r2"], "markers.frames": "tag*"})
+    mounts = [("r1/base_link", "camera", CAMERA), ("r2/base_link", "tag36h11:0", planar(-0.2))]
+    rig.publish("/tf_static", *(transform(*mount) for mount in mounts))
+    for robot in ("r1", "r2"):
+        rig.drive(robot, ARC)
+    for at in (1.0, 3.0):
+        tag = se3.compose(se3.compose(planar(5, -3, 2), arc(at)), planar(-0.2))
+        see(rig, arc(at), tag, 100 + at)
+    rig.expect("map", "r2/odom", planar(5, -3, 2))
+    rig.settle(frames=14, rejected=0)
+
+
 def test_a_surveyed_marker_is_a_prior_and_what_it_displaces_is_said(rig):
     rig.start(MARKERS)
     rig.publish("/tf_static", transform("base_link", "camera", CAMERA))

@@ -68,11 +68,12 @@ def test_driving_home_is_no_reset(rig, restart):
 
 
 @pytest.mark.parametrize("gap", [2, 86_400])
-def test_a_robot_that_never_moved_stays_where_it_was_put(rig, restart, gap):
-    rig.drive("", [planar()])
-    rig.publish("/initialpose", transform("map", "", START))
+@pytest.mark.parametrize("jitter", [0, 0.003])
+def test_a_robot_that_never_moved_stays_where_it_was_put(rig, restart, gap, jitter):
+    rig.drive("", [planar(jitter)])
+    rig.publish("/initialpose", transform("map", "", se3.compose(START, planar(jitter))))
     restart()
-    rig.drive("", [planar()], start=100 + gap)
+    rig.drive("", [planar(-jitter)], start=100 + gap)
     rig.expect("map", "odom", START)
 
 
