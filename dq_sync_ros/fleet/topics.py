@@ -36,6 +36,7 @@ class Delivery(Enum):
     STREAM = auto()
     """Every message of a robot's sensor, which is expected to send."""
     COMMANDS = auto()
+    """Every one of an operator's few messages."""
     SCANS = auto()
     TF = auto()
     STATIC_TF = auto()
@@ -108,6 +109,9 @@ def _measurements(fleet: Fleet) -> Iterator[Route]:
     def pose(data: bytes) -> Transform:
         return wire.read_odometry(data)[0]
 
+    def ruling(accept: bool | None, data: bytes) -> None:
+        edges.overrule(wire.read_transform(data), accept)
+
     for topic, kind, take in (
         ("~/edges", TRANSFORM, lambda data: edges.add_edge(wire.read_transform(data))),
         ("~/edges_with_covariance", ODOMETRY, lambda data: edges.add_edge(pose(data))),
@@ -116,6 +120,8 @@ def _measurements(fleet: Fleet) -> Iterator[Route]:
         ("~/removals", TRANSFORM, lambda data: edges.remove(wire.read_transform(data))),
     ):
         yield Route(topic, kind, Delivery.EDGES, take)
+    for name, accept in (("trust", True), ("reject", False), ("undo", None)):
+        yield Route(f"~/rulings/{name}", TRANSFORM, Delivery.COMMANDS, partial(ruling, accept))
     yield Route(
         "~/scans", CLOUD, Delivery.SCANS, lambda data: fleet.scans.add(wire.read_cloud(data))
     )

@@ -105,7 +105,7 @@ class Harness(ExitStack):
         self.executor.add_node(self.node)
         self.callback(self.executor.shutdown)
         self.sync = None
-        self._logs, self._publishers = {}, {}
+        self._logs, self._publishers, self._clients = {}, {}, {}
         self._ended = set()
         self._lend_ears()
 
@@ -157,6 +157,7 @@ class Harness(ExitStack):
         for publisher in self._publishers.values():
             self.node.destroy_publisher(publisher)
         self._publishers.clear()
+        self._clients.clear()
         for subscription in self._ears:
             self.node.destroy_subscription(subscription)
         self._lend_ears()
@@ -250,10 +251,11 @@ class Harness(ExitStack):
         self.publish("/clock", message)
 
     def call(self, kind, name, request=None):
-        client = self.node.create_client(kind, name.replace("~", "/dq_sync"))
-        self.wait(client.service_is_ready, name)
-        self.fresh()  # The server has to find the client too.
-        answer = client.call_async(request or kind.Request())
+        if name not in self._clients:
+            self._clients[name] = self.node.create_client(kind, name.replace("~", "/dq_sync"))
+            self.wait(self._clients[name].service_is_ready, name)
+            self.fresh()  # The server has to find the client too.
+        answer = self._clients[name].call_async(request or kind.Request())
         self.wait(answer.done, f"an answer from {name}")
         return answer.result()
 

@@ -9,6 +9,7 @@ from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from poses import ARC, arc
+from rclpy.duration import Duration
 from rclpy.qos import qos_profile_sensor_data
 from rclpy.serialization import deserialize_message
 from ros_harness import distance, odometry, planar, pose_of, seconds_of, set_stamp, transform
@@ -17,6 +18,7 @@ from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.fleet import geodesy
+from dq_sync_ros.io import read_graph
 
 SURE = np.eye(6) * 1e-6
 
@@ -166,3 +168,18 @@ def test_silence_is_reported_with_the_topics_that_exist(ros):
     ros.wait(lambda: all("published on /wheel/odometry." in ros.log(node) for node in nodes))
     assert "Nothing has come on /odom." in ros.log(nodes[0])
     assert "No edge has come on /dq_sync/edges" in ros.log(nodes[1])
+
+
+def test_ctrl_c_takes_the_odometry_that_has_come_and_the_edges_that_wait_for_it(ros):
+    busy = "import time, dq_sync_ros.ros.middleware.process as p\n"
+    busy += "p.Process.spin_once = lambda *_: time.sleep(0.01)"
+    node = ros.start("sync_node", {"odom_topic": "/odom", "database": "map.db"}, busy)
+    publishers = [ros.publish("~/edges", transform("base_link", "tag", planar(1), 104))]
+    ros.drive("", ARC)
+    for publisher in [*publishers, ros.publish("/odom")]:
+        ros.wait(
+            lambda p=publisher: p.wait_for_all_acked(Duration(seconds=0.1)), "acknowledgements"
+        )
+    assert ros.stop(node) == 0
+    graph = read_graph(ros.folder / "map.db")
+    assert len(graph.sources) == 7 and "tag" in graph.targets

@@ -18,7 +18,7 @@ from dq_sync_ros.fleet.problems import Problems
 from dq_sync_ros.fleet.robots.roster import NotYet, Place, Roster
 from dq_sync_ros.fleet.transforms import UNUSED_VARIANCE, Transform, to_own_axes
 from dq_sync_ros.io import names
-from dq_sync_ros.records import Edge, Prior, Record, Removal
+from dq_sync_ros.records import Edge, Prior, Record, Removal, Ruling
 
 MAX_WAITING_EDGES = 100_000
 
@@ -50,6 +50,15 @@ class EdgeInput:
 
     def remove(self, message: Transform) -> None:
         self._take("removal", message, self._check_removal, self._removal)
+
+    def overrule(self, message: Transform, accept: bool | None) -> None:
+        """Trust or reject what a removal would name, or with None undo that."""
+
+        def ruling(checked: Transform) -> Record:
+            source, target, stamp = self._removal(checked)
+            return Ruling(source, target, accept, stamp)
+
+        self._take("ruling", message, self._check_removal, ruling)
 
     def _take(
         self,
@@ -139,7 +148,7 @@ class EdgeInput:
         identity = ties.identity(message.stamp, start, end)
         return ties.sighting(start, end, message.pose[:3], message.covariance, identity)
 
-    def _removal(self, message: Transform) -> Record:
+    def _removal(self, message: Transform) -> Removal:
         start, end = self._ends(message)
         if not message.stamp and (start.offset is not None or end.offset is not None):
             raise InputError("a robot's moving frame needs the edge's stamp", "no stamp")
