@@ -7,11 +7,11 @@ from typing import Any
 
 from dq_sync_ros.fleet.clock import Clock
 from dq_sync_ros.fleet.config import Config
+from dq_sync_ros.fleet.inputs.detections import MarkerInput
 from dq_sync_ros.fleet.inputs.edges import EdgeInput
 from dq_sync_ros.fleet.inputs.gps import GpsInput
 from dq_sync_ros.fleet.inputs.initial_pose import InitialPoseInput
 from dq_sync_ros.fleet.inputs.kimera import KimeraInput
-from dq_sync_ros.fleet.inputs.markers import MarkerInput
 from dq_sync_ros.fleet.inputs.odometry import OdometryInput
 from dq_sync_ros.fleet.inputs.rtabmap import RtabmapInput
 from dq_sync_ros.fleet.inputs.scans import ScanInput

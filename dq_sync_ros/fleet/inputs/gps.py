@@ -18,7 +18,8 @@ from dq_sync_ros.fleet.inputs import ties
 from dq_sync_ros.fleet.inputs.validation import Validator
 from dq_sync_ros.fleet.inputs.waiting import WaitingRoom
 from dq_sync_ros.fleet.problems import Problems
-from dq_sync_ros.fleet.robots.roster import Place, Robot, Roster
+from dq_sync_ros.fleet.robots.robot import Robot
+from dq_sync_ros.fleet.robots.roster import Place, Roster
 from dq_sync_ros.fleet.wire import Fix
 from dq_sync_ros.records import Handover, Note, Origin, Record
 

@@ -19,7 +19,8 @@ from dq_sync_ros.fleet.inputs.validation import Validator
 from dq_sync_ros.fleet.inputs.waiting import WaitingRoom
 from dq_sync_ros.fleet.outputs.selection import poses_of
 from dq_sync_ros.fleet.problems import Problems
-from dq_sync_ros.fleet.robots.roster import NotYet, Robot, Roster
+from dq_sync_ros.fleet.robots.robot import Robot
+from dq_sync_ros.fleet.robots.roster import NotYet, Roster
 from dq_sync_ros.fleet.solving.worker import Worker
 from dq_sync_ros.fleet.transforms import Transform, to_own_axes
 from dq_sync_ros.records import Edge, Handover, Keyframe, Note, Pose, Prior, Record, Removal

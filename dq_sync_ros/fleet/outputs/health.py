@@ -14,7 +14,8 @@ from dq_sync_ros.fleet.inputs.waiting import WaitingRoom
 from dq_sync_ros.fleet.outputs.scan_store import ScanStore
 from dq_sync_ros.fleet.outputs.selection import frame_of
 from dq_sync_ros.fleet.problems import Problems
-from dq_sync_ros.fleet.robots.roster import Robot, Roster
+from dq_sync_ros.fleet.robots.robot import Robot
+from dq_sync_ros.fleet.robots.roster import Roster
 from dq_sync_ros.fleet.solving.journal import Journal
 from dq_sync_ros.fleet.solving.worker import Worker
 
