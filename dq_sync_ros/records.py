@@ -8,12 +8,13 @@ is refused.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import groupby
+from itertools import compress, groupby
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.errors import InputError
 
 if TYPE_CHECKING:
     from dq_sync_ros import Settings, Synchronizer
@@ -65,8 +66,8 @@ def is_bulk(run: Sequence[Record]) -> bool:
     return len(run) >= _BULK and isinstance(run[0], Edge)
 
 
-def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> int:
-    """All or none of a run of edges. Returns how many of them were new."""
+def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> list[Edge]:
+    """All or none of a run of edges. Returns those that were new."""
     sources, targets, poses, stamps, covariances, informations, trusted = zip(*edges, strict=True)
     table = np.array(poses)
     covariance, information = (
@@ -74,9 +75,10 @@ def apply_edges(edges: Sequence[Edge], sync: Synchronizer) -> int:
         for matrices in (covariances, informations)
     )
     xyz, xyzw = table[:, :3], table[:, 3:]
-    return sync.add_edges(
+    added = sync.add_edges(
         sources, targets, xyz, xyzw, information, stamps, covariance=covariance, trusted=trusted[0]
     )
+    return list(compress(edges, added.new.tolist()))
 
 
 class PositionEdge(NamedTuple):
@@ -91,7 +93,7 @@ class PositionEdge(NamedTuple):
     trusted: bool | None = None
     offset: Sequence[float] | None = None
 
-    def apply(self, sync: Any) -> bool:
+    def apply(self, sync: Synchronizer) -> bool:
         source, target, xyz, stamp, covariance, information, trusted, offset = self
         return sync.add_edge(
             source,
@@ -140,7 +142,7 @@ class Gravity(NamedTuple):
     sigma: float
     stamp: int | None = None
 
-    def apply(self, sync: Any) -> bool:
+    def apply(self, sync: Synchronizer) -> bool:
         return sync.add_gravity(*self)
 
 
@@ -165,8 +167,10 @@ class Ruling(NamedTuple):
     accept: bool | None
     stamp: int | None = None
 
-    def apply(self, sync: Any) -> bool:
-        return bool(sync.overrule(*self))
+    def apply(self, sync: Synchronizer) -> bool:
+        if not sync.overrule(*self):
+            raise InputError("no edge has these frames and this stamp", "unknown edge")
+        return True
 
 
 class Frame(NamedTuple):
@@ -255,6 +259,8 @@ class Reset(NamedTuple):
 
 Measurement = Edge | PositionEdge | Prior | Gravity
 Record = Measurement | Removal | Ruling | Frame | Keyframe | Scan | Origin | Note | Defaults | Reset
+ASIDES = Scan, Origin, Note
+"""The kinds of record that leave the graph as it is."""
 Sink = Callable[[Sequence[Record]], None]
 
 

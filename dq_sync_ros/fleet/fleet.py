@@ -65,15 +65,15 @@ class Fleet:
     def resume(self) -> None:
         """Before any input, restore what the database holds, if there is one."""
         if journal := self.worker.journal:
-            self.problems.log.info(f"Recording to {journal.recorder.path}")
-            snapshot, summary, _ = self.worker.resume()
-            self.roster.continue_after(journal.numbering, snapshot)
+            handover, anchors = journal.peek(self.config.planar)
             for each in (self.odometry, self.gps, self.clicks):
-                each.take_over(journal.handover)
-            if summary.frames:
-                self.problems.log.info(
-                    f"Resumed {summary.frames} frames and {summary.edges} edges."
-                )
+                each.take_over(handover)
+            # Only the graph can tell which keyframe numbers are free for a robot that is new.
+            followed = {robot.name for robot in self.roster.robots}
+            self.worker.resume(
+                anchors if followed and followed <= set(handover.numbering) else None
+            )
+            self.roster.continue_after(handover.numbering, self.worker.solution.snapshot)
 
     def tick(self) -> None:
         """Do what the passing of time asks for. To be called a few times a second."""

@@ -49,12 +49,13 @@ class Rig:
     def __init__(self, folder):
         self.folder, self.clock, self.fleet = folder, ManualClock(100 * SECOND), None
 
-    def start(self, values=None):
+    def start(self, values=None, spawn=None):
         """Start a fleet. One that runs is first ended, as by a crash."""
         self.crash()
         self._lines = Lines()
         self.fleet = Fleet(parameters.from_values(values or {}), self.clock, self._lines)
         self._routes = topics.routes(self.fleet, lambda message, _: message)
+        self.fleet.worker.refiner.spawn = spawn
         self.fleet.resume()
         return self.fleet
 

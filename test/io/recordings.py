@@ -7,7 +7,20 @@ import numpy as np
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.io.database import recording, replay
 from dq_sync_ros.io.database.recorder import Recorder
-from dq_sync_ros.records import Defaults, Edge, Keyframe, Prior, Removal, Scan
+from dq_sync_ros.records import (
+    Defaults,
+    Edge,
+    Frame,
+    Gravity,
+    Keyframe,
+    Note,
+    Origin,
+    PositionEdge,
+    Prior,
+    Removal,
+    Ruling,
+    Scan,
+)
 
 DEFAULTS = Defaults(False, 0.1, 0.05)
 COVARIANCE = np.diag([1.0, 2, 3, 4, 5, 6]) * 1e-3 + 1e-4
@@ -34,6 +47,19 @@ EVERY_KIND = [
     Prior("r1/1", (11.0, 20.0, 1.0), None, 9, COVARIANCE[:3, :3], offset=(0.0, 0.0, 1.0)),
     Scan("r1/0", "lidar", POINTS),
 ]
+SINCE_VERSION_2 = [
+    Origin(48.1, 11.5, 520.0),
+    Note("click", {"frame": "r1/1", "stamp": 2**62 + 1}),
+    Frame("alone"),
+    PositionEdge("r1/0", "cone", (1.0, 2.0, 3.0), 4, COVARIANCE[:3, :3]),
+    PositionEdge("r1/0", "r1/2", (1.0, 0.0, 1.0), None, None, np.eye(3), True, (0.0, 0.0, 1.0)),
+    Gravity("r1/1", (0.0, 0.6, 0.8), 2.0, 6),
+    Prior("tag", (14.0, 20.0, 0.0), at(0)[3:], 8, trusted=True),
+    Ruling("tag", "r1/0", False, 3),
+    Ruling(None, "r1/0", True),
+    Ruling("r1/1", "r1/2", True),
+    Ruling("r1/1", "r1/2", None),
+]
 
 
 @contextmanager
@@ -54,8 +80,9 @@ def record(path, records):
 def restored(path, sink=lambda _: None, **settings):
     sync = Synchronizer(**settings)
     with recording.opened(path) as past:
-        past.numbering()
+        past.handover()
         replay.restore(past, sync, sink, lambda solve: solve())
+    sync.refine()
     return sync
 
 

@@ -8,7 +8,18 @@ from contextlib import closing
 
 import numpy as np
 import pytest
-from recordings import DEFAULTS, EVERY_KIND, NAME, POINTS, at, poses, record, recording_to, restored
+from recordings import (
+    DEFAULTS,
+    EVERY_KIND,
+    NAME,
+    POINTS,
+    SINCE_VERSION_2,
+    at,
+    poses,
+    record,
+    recording_to,
+    restored,
+)
 
 from dq_sync_ros import FileError, Synchronizer
 from dq_sync_ros.io import read_graph
@@ -44,6 +55,37 @@ def test_every_measurement_comes_back_bit_for_bit(database):
     assert graph.trusted == [None, False, True, None]
     assert graph.times == {"r1/0": 1e9, "r1/1": 2e9}
     assert graph.information[[0, 3], 0, 0].round(9).tolist() == [100, 4]
+
+
+def test_so_does_every_record_that_version_2_added(database):
+    record(database, SINCE_VERSION_2)
+    direct, found = Synchronizer(), []
+    for item in EVERY_KIND + SINCE_VERSION_2:
+        item.apply(direct)
+    sync = restored(database, found.extend)
+    for one, other in zip(found[-len(SINCE_VERSION_2) :], SINCE_VERSION_2, strict=True):
+        assert type(one) is type(other)
+        assert all(np.array_equal(a, b) for a, b in zip(one, other, strict=True))
+    assert sync.snapshot().frames == direct.snapshot().frames
+    assert sync.edges().ruling.tolist() == [0, 0, 0, -1, 1, 0, 0, 0, 0]
+    assert np.allclose(sync.gravity().up, [[0, 0.6, 0.8]])
+
+
+@pytest.mark.parametrize(("size", "middle"), [(0.1, 0), (5, 0), (80, 0), (5, 4e4)])
+def test_a_scan_takes_a_quarter_of_its_size_and_comes_back_to_a_thousandth(size, middle):
+    around = np.linspace(0, 64 * 2 * np.pi, 20_000)
+    points = np.column_stack([np.cos(around), np.sin(around), around / 2000]) * size + middle
+    points += np.random.default_rng(0).normal(0, size / 1000, points.shape)
+    points = np.vstack([points, [[-1e5 * size, 0, 0]]]).astype(np.float32)  # a stray return
+    data, resolution = packing.pack(points)
+    assert len(data) < points.nbytes / 4
+    assert np.abs(packing.unpack(data, resolution) - points).max() < size / 1000
+
+
+@pytest.mark.parametrize("points", [[], [0, 0, 0], [1e9, -1e9, 1e-30, -1e9, 1e9, 0]])
+def test_a_scan_of_hardly_any_points_comes_back(points):
+    points = np.float32(points).reshape(-1, 3)
+    assert np.allclose(packing.unpack(*packing.pack(points)), points, 1e-3, 1e-6)
 
 
 def test_reading_leaves_the_folder_as_it_was(database):
@@ -130,6 +172,10 @@ def make_foreign(path):
         ("UPDATE edges SET covariance = x'00'", "damaged: record 3: a 6 by 6 matrix has 1 bytes"),
         ("UPDATE edges SET qw = 0 WHERE id = 7", "damaged: record 7: .* quaternion is zero"),
         ("UPDATE scans SET points = x'00'", "damaged: record 14"),
+        ("UPDATE scans SET resolution = 1e300", "damaged: record 14: .* finite points"),
+        ("UPDATE keyframes SET qw = 0", "damaged: record [24]: a keyframe has the pose"),
+        ("INSERT INTO origins VALUES (20, 91, 0, 0)", "damaged: record 20: .* no place on"),
+        ("INSERT INTO notes VALUES (20, 'a', '{')", "damaged: record 20"),
     ],
 )
 def test_a_bad_file_is_named_and_left_as_it_is(database, spoil, cause):

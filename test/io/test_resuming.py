@@ -1,5 +1,8 @@
 """A graph that is restored from its database is where the one that wrote it was."""
 
+import sqlite3
+from contextlib import closing
+
 import numpy as np
 import pytest
 from recordings import DEFAULTS, at, poses, record, recording_to, restored
@@ -7,12 +10,12 @@ from recordings import DEFAULTS, at, poses, record, recording_to, restored
 from dq_sync_ros import InputError, Synchronizer
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.io.database import recording, replay
-from dq_sync_ros.io.database.recorder import rejections_of
-from dq_sync_ros.records import Defaults, Edge, Prior, Removal
+from dq_sync_ros.io.database.checkpoint import Checkpoint
+from dq_sync_ros.records import Defaults, Edge, Gravity, Keyframe, Prior, Removal
 
 
 def run_online(path, records, judged=None, **settings):
-    """As the node does, with verdicts written for the first `judged` records."""
+    """As the node does, with a checkpoint of the first `judged` records."""
     sync = Synchronizer(**settings)
     with recording_to(path) as recorder:
         for count, item in enumerate([Defaults.of(sync.settings), *records]):
@@ -24,7 +27,7 @@ def run_online(path, records, judged=None, **settings):
                 recorder.append([item])
                 sync.refine()
             if judged is None or count <= judged:
-                recorder.set_rejections(rejections_of(sync))
+                recorder.set_checkpoint(Checkpoint.of(sync, recorder.last_id))
     return sync
 
 
@@ -34,7 +37,11 @@ def assert_same(one, other, tolerance=1e-6):
     assert np.array_equal(one.snapshot().in_map, other.snapshot().in_map)
     assert np.abs(se3.log(se3.between(poses(one), poses(other)))).max() < tolerance
     assert one.summary().edges == other.summary().edges
-    assert sorted(map(repr, rejections_of(one))) == sorted(map(repr, rejections_of(other)))
+    assert rejections_of(one) == rejections_of(other)
+
+
+def rejections_of(sync):
+    return sorted(map(repr, Checkpoint.of(sync, 0).rejections))
 
 
 def chain(robot, count):
@@ -55,6 +62,54 @@ def test_a_verdict_that_a_cold_solve_would_overturn_stands(tmp_path, stamped, pl
         item.apply(cold)
     cold.solve()
     assert online.pose("r1/10")[0][0] > 10.7 and cold.pose("r1/10")[0][0] < 10.1
+
+
+def warm(path):
+    """Restored, and not yet refined."""
+    sync = Synchronizer()
+    with recording.opened(path) as past:
+        replay.restore(past, sync, lambda _: None, lambda solve: solve())
+    return sync
+
+
+def test_poses_and_verdicts_are_back_before_anything_is_solved(tmp_path):
+    records = [*chain("r1", 10), Edge("r1/0", "r1/10", at(10.3, 0.2), 1), *chain("r2", 2)]
+    records += [Edge("r1/2", "r1/9", at(-30), 2), Edge("r1/1", "r1/8", at(0, 30))]
+    records += [Gravity(f"r1/{n}", (0, 0, 1), 0.01) for n in range(5)]
+    online = run_online(tmp_path / "map", [*records, Gravity("r1/5", (1, 0, 0), 0.01)])
+    assert len(rejections_of(online)) == 3
+    assert_same(online, warm(tmp_path / "map"), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    ["frames = '[1]'", "frames = '7'", "poses = x'00'", "poses = zeroblob(length(poses))"],
+)
+def test_damaged_poses_are_found_again(tmp_path, damage):
+    online = run_online(tmp_path / "map", [*chain("r1", 5), Edge("r1/0", "r1/5", at(5.1))])
+    with closing(sqlite3.connect(tmp_path / "map")) as connection, connection:
+        connection.execute(f"UPDATE poses SET {damage}")
+    assert_same(online, restored(tmp_path / "map"))
+
+
+def test_an_outlier_that_the_checkpoint_does_not_list_does_not_bend_the_map(tmp_path):
+    """So it is with those that a long run has fused or dropped."""
+    online = run_online(tmp_path / "map", [*chain("r1", 10), Edge("r1/2", "r1/9", at(-30))])
+    with closing(sqlite3.connect(tmp_path / "map")) as connection, connection:
+        assert connection.execute("DELETE FROM rejections").rowcount == 1
+    assert_same(online, warm(tmp_path / "map"))
+
+
+def test_a_robots_steps_are_added_together_whatever_comes_between_them(tmp_path, monkeypatch):
+    records = [Keyframe("r1/0", "r1", 0, 1, 1, "odom", at(0), None)]
+    for n, step in enumerate(chain("r1", 50), 1):
+        records += [Keyframe(step.target, "r1", n, 1, n, "odom", at(n), step)]
+        records += [Gravity(step.target, (0, 0, 1), 0.05), Prior(step.target, (n, 5, 0), None)]
+    record(tmp_path / "map", [DEFAULTS, *records])
+    monkeypatch.delattr(Synchronizer, "add_edge")
+    sync = restored(tmp_path / "map")
+    assert sync.snapshot().frames == [f"r1/{n}" for n in range(51)]
+    assert np.allclose(sync.pose("r1/0")[0], [0, 5, 0], 0, 1e-6)
 
 
 def test_the_origin_stays_with_a_frame_whose_edges_are_gone_or_rejected(tmp_path):
@@ -106,5 +161,6 @@ def test_a_rig_is_fused_as_it_is_restored(tmp_path):
     sync = Synchronizer(robust=False)
     with recording.opened(tmp_path / "rig") as past:
         replay.restore(past, sync, lambda _: held.append(len(sync.edges())), lambda run: run())
+    sync.refine()
     assert max(held) < 11_000 and sync.summary().edges == 30_000
     assert sync.pose("lidar")[0][0] == pytest.approx(steps.mean())

@@ -50,14 +50,14 @@ def test_both_reliabilities_on_one_topic_are_heard_once_each(ros):
 
 SLOW_UPDATE = """
 import os, time, dq_sync_ros
-update = dq_sync_ros.Synchronizer.update
+update = dq_sync_ros.Synchronizer._update_deferring
 def held(self):
     while os.path.exists("hold"):
         time.sleep(0.01)
     if os.path.exists("fail"):
         raise ZeroDivisionError("on purpose")
     update(self)
-dq_sync_ros.Synchronizer.update = held
+dq_sync_ros.Synchronizer._update_deferring = held
 """
 
 
@@ -80,13 +80,13 @@ COUNTED_UPDATES = """
 import pathlib, time
 import dq_sync_ros.fleet.solving.worker as worker, dq_sync_ros.fleet.solving.queue as queue
 queue.BATCH = 10
-update = worker.Synchronizer.update
+update = worker.Synchronizer._update_deferring
 def slow(self):
     print("updating", flush=True)
     while pathlib.Path("hold").exists():
         time.sleep(0.01)
     update(self)
-worker.Synchronizer.update = slow
+worker.Synchronizer._update_deferring = slow
 """
 
 

@@ -1,17 +1,14 @@
 """Recording, resuming and exporting, through crashes and a disk that fails."""
 
-import shutil
 import signal
 import sqlite3
-import subprocess
 import sys
 from contextlib import closing
 from pathlib import Path
 
 import numpy as np
-import pytest
 from diagnostic_msgs.msg import DiagnosticStatus
-from geometry_msgs.msg import TransformStamped
+from disks import fill
 from rclpy.duration import Duration
 from ros_harness import distance, odometry, planar, transform
 from sensor_msgs.msg import PointCloud2
@@ -20,7 +17,6 @@ from test_node_edges import chain
 from test_node_faults import SLOW_UPDATE
 from test_node_robots import ARC
 from test_node_views import cloud, points_of
-from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.io import read_graph, read_poses
@@ -67,33 +63,6 @@ def test_after_sigkill_the_same_frames_are_in_the_same_place(ros):
     assert ros.status("database").level == DiagnosticStatus.OK
 
 
-def test_a_robot_comes_back_as_a_new_segment_and_no_number_is_used_twice(ros):
-    parameters = {**STORED, "robots": ["r1"]}
-    ros.start_sync(parameters)
-    ros.drive("r1", ARC)
-    ros.settle(keyframe="r1/6")
-    ros.kill()
-
-    ros.start_sync(parameters)
-    announced = ros.listen(TransformStamped, "/dq_sync/keyframes")
-    ros.settle(frames=7)
-    stamp = ros.drive("r1", ARC[:1], start=200)
-    ros.expect("map/unjoined/r1/8", "r1/odom", planar())
-    ros.publish("~/edges", transform("r1/0", "r1/base_link", planar(3, 4), stamp))
-    ros.expect("map", "r1/odom", planar(3, 4))
-    ros.settle(segments=2)
-    ros.wait(lambda: announced)
-    assert [keyframe.child_frame_id for keyframe in announced] == ["r1/8"]
-
-    assert ros.call(Trigger, "~/reset").success
-    ros.kill()
-    ros.start_sync(parameters)
-    ros.drive("r1", ARC[:1], start=300)
-    ros.expect("map", "r1/10", planar())
-    ros.settle(frames=1, segments=3)
-    assert rows(ros, "keyframes") == 9
-
-
 def test_ctrl_c_in_a_long_solve_loses_no_queued_edge(ros):
     node = ros.start_sync(STORED, SLOW_UPDATE)
     (ros.folder / "hold").touch()
@@ -121,30 +90,6 @@ def test_ctrl_c_loses_no_edge_that_the_middleware_has_acknowledged(ros):
     assert ros.stop(node) == 0 and rows(ros, "edges") == 200
 
 
-def test_a_graph_that_is_sent_again_and_again_is_not_recorded_so(ros):
-    ros.start_sync(STORED)
-    for count in range(100, 111):
-        ros.publish("~/edge_batches", TFMessage(transforms=chain(count)))
-        ros.expect("map", f"r1/{count}", planar(count))
-    assert 110 <= rows(ros, "edges") <= 220
-
-
-@pytest.fixture
-def small_disk(tmp_path):
-    (disk := tmp_path / "disk").mkdir()
-    mount = ["mount", "-t", "tmpfs", "-o", "size=1m", "tmpfs", disk]
-    if not shutil.which("mount") or subprocess.run(mount, capture_output=True).returncode:
-        pytest.skip("a small file system cannot be mounted here")
-    yield disk
-    subprocess.run(["umount", "--lazy", disk], check=True)
-
-
-def fill(disk):
-    with open(disk / "ballast", "ab", buffering=0) as ballast, pytest.raises(OSError):
-        for _ in range(1000):
-            ballast.write(bytes(4096))
-
-
 def test_on_a_full_disk_tf_goes_on_and_shows_nothing_that_is_not_recorded(small_disk, ros):
     parameters = {"database": str(small_disk / "map.db")}
     ros.start_sync(parameters)
@@ -169,16 +114,12 @@ def test_on_a_full_disk_tf_goes_on_and_shows_nothing_that_is_not_recorded(small_
     assert "Traceback" not in ros.log()
 
 
-def test_a_lock_holds_the_poses_and_what_is_lost_at_the_end_is_told(ros):
-    node = ros.start_sync({**STORED, "limits.queue": 3})
+def test_what_is_lost_at_the_end_is_told(ros):
+    node = ros.start_sync(STORED)
     with closing(sqlite3.connect(ros.folder / "map.db")) as rival:
         rival.execute("BEGIN IMMEDIATE")
         ros.publish("~/edges", *chain(3))
         ros.settle(unwritten=3, state="solving")
-        ros.publish("~/edges", transform("a", "b"))
-        ros.settle({"refused: queue full": 1}, state="solving")
-        assert "locked by another program" in ros.call(Trigger, "~/solve").message
-        assert ros.broadcasts() == []
         node.send_signal(signal.SIGTERM)
         assert node.wait(60) == 1 and "The last 3 records are lost" in ros.log()
 
@@ -190,22 +131,44 @@ def test_a_file_that_cannot_be_used_is_named_and_left_alone(ros):
     assert f"{path}: the database is locked by another node" in ros.refusal(STORED)
     assert len(read_graph(path).sources) == 3
     assert ros.stop(node) == 0
-    whole = path.read_bytes()
-    for content, more, cause in [
-        (whole, {"planar": True}, "was recorded with planar set to false"),
-        (whole[:63] + b"\3" + whole[64:], {}, "version 3, which is newer"),
-        (whole[:-5000], {}, "the database is damaged"),
-        (b"my thesis", {}, "not a database of dq_sync"),
-    ]:
-        path.write_bytes(content)
-        assert cause in ros.refusal({**STORED, **more}) and path.read_bytes() == content
+    path.write_bytes(cut := path.read_bytes()[:-5000])
+    assert "the database is damaged" in ros.refusal(STORED) and path.read_bytes() == cut
 
 
-def test_a_deleted_file_is_an_error(ros):
-    ros.start_sync(STORED)
-    (ros.folder / "map.db").unlink()
-    ros.wait(lambda: ros.status("database").level == DiagnosticStatus.ERROR)
-    assert "deleted" in ros.status("database").message
+HELD_LOADING = """
+import os, time
+from dq_sync_ros.io.database.recording import Recording
+def held(self, verify=Recording.verify):
+    while os.path.exists("hold"):
+        time.sleep(0.01)
+    verify(self)
+Recording.verify = held
+"""
+
+
+def test_map_to_odom_is_back_while_a_large_file_is_still_being_read(ros):
+    parameters, hold = {**STORED, "robots": ["r1"]}, ros.folder / "hold"
+    ros.start_sync(parameters)
+    ros.drive("r1", ARC)
+    ros.publish("~/edges", transform("map", "r1/0", planar(100, 200, 1)))
+    ros.settle(keyframe="r1/6", priors=1)
+    ros.kill()
+    with closing(sqlite3.connect(ros.folder / "map.db")) as connection:
+        connection.executescript("CREATE TABLE ballast AS SELECT zeroblob(3000000)")
+
+    hold.touch()
+    node = ros.start_sync(parameters, HELD_LOADING)
+    ros.drive("r1", ARC[-1:], start=105)
+    ros.expect("map", "r1/odom", planar(100, 200, 1))
+    assert "Ready" not in ros.log()
+    hold.unlink()
+    ros.settle(priors=1, segments=1)
+    ros.expect("map", "r1/0", planar(100, 200, 1))
+    assert ros.stop(node) == 0 and "Ready" in ros.log()
+
+    with closing(sqlite3.connect(ros.folder / "map.db")) as connection:
+        connection.executescript("UPDATE edges SET qw = 9")
+    assert "the database is damaged: record" in ros.refusal(parameters)
 
 
 def test_each_export_is_a_new_folder_and_names_are_only_data(ros):
@@ -264,16 +227,6 @@ def test_an_export_that_is_killed_half_way_leaves_no_export(ros):
     ros.expect("map", "r1/4", planar(4))
     ros.kill()
     assert [path.name[0] for path in (ros.folder / "out").iterdir()] == ["."]
-
-
-def test_a_robot_that_stands_still_adds_nothing_to_the_graph_or_the_file(ros):
-    ros.start_sync({**STORED, "robots": ["r1"]})
-    last = ros.drive("r1", [planar(1)] * 3000)
-    for frame in ("r1/base_link", "ceiling"):
-        ros.publish("~/scans", *(cloud(frame, [[n, 0, 0]], last - n) for n in range(20)))
-    ros.publish("~/scans", cloud("done", [[0, 0, 0]]))
-    ros.settle(frames=1, edges=0, scans=3, refused=0)
-    assert [rows(ros, table) for table in ("keyframes", "edges", "scans")] == [1, 0, 3]
 
 
 def test_two_nodes_share_a_domain_and_their_databases_make_one_map(ros):

@@ -101,7 +101,7 @@ class InitialPoseInput:
         new = robot.track.start_segment()
         # Before the keyframe, so that the robot is not out of the map for an instant.
         tie = partial(self._tie, now.keyframe, new, np.array(pose), covariance, in_2d)
-        self._worker.ask(lambda sync: list(map(self._worker.put, tie(sync))))
+        self._worker.derive(tie)
         self._odometry.queue(new)
         self._problems.log.info(f"{new.name} is placed at x {pose[0]:.2f}, y {pose[1]:.2f}.")
 

@@ -117,11 +117,12 @@ class Health:
             "file": journal.recorder.path,
             "unwritten": len(journal.backlog) if journal.failure else 0,
             "failed writes": self._problems.counts("failed writes").total(),
+            "scans not recorded": journal.scans_left_out,
         }
         if journal.recorder.is_deleted:
             return Status("database", ERROR, "the file has been deleted", values)
-        level = ERROR if journal.failure else OK
-        return Status("database", level, journal.failure or "recording", values)
+        level = ERROR if journal.failure else WARN if journal.shortage else OK
+        return Status("database", level, journal.failure or journal.shortage or "recording", values)
 
     def _robot(self, robot: Robot) -> Status:
         name, now = f"robot {robot.name}".strip(), robot.track.now

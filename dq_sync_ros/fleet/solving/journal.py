@@ -5,18 +5,32 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
-from dq_sync_ros import FileError, InputError, Summary, Synchronizer
+from dq_sync_ros import FileError, InputError, Snapshot, Synchronizer
 from dq_sync_ros.fleet.clock import Clock
 from dq_sync_ros.fleet.problems import Problems
-from dq_sync_ros.io.database import recording, replay
-from dq_sync_ros.io.database.recorder import Recorder, rejections_of
-from dq_sync_ros.records import Defaults, Record, Removal, Reset, Sink
+from dq_sync_ros.io.database import anchors, recording, replay, room
+from dq_sync_ros.io.database.checkpoint import Checkpoint
+from dq_sync_ros.io.database.recorder import Recorder
+from dq_sync_ros.records import (
+    Defaults,
+    Handover,
+    Keyframe,
+    Record,
+    Removal,
+    Reset,
+    Ruling,
+    Scan,
+    Sink,
+)
 
 _RETRY_SECONDS = 0.5
-# Writing verdicts takes at most this share of the time, however large the graph.
-_VERDICT_SHARE = 0.05
+_BACKLOG_SCAN_BYTES = 2**25
+# Checkpoints write this much a second, however large the graph: a robot's disk may be a card.
+_CHECKPOINT_ROWS_A_SECOND = 1000
+_SMALL_FILE = 2**21  # bytes, which are read in a moment
 
 
 class Journal:
@@ -27,36 +41,56 @@ class Journal:
         self.backlog: list[Record] = []
         self.failure = ""
         """Why there is a backlog."""
-        self.numbering: dict[str, tuple[int, int]] = {}
-        """Each robot's highest keyframe number and segment in earlier runs."""
+        self.scans_left_out = 0
+        self.shortage = ""
+        """Why the last scan was left out."""
         self._problems, self._clock = problems, clock
-        self._retry_at = self._verdicts_at = 0.0
-        self._verdicts_due = False
+        self._retry_at = self._checkpoint_at = 0.0
+        self._scan_bytes = 0  # in the backlog
+        self._restored = self._solved_since_checkpoint = False
+        self._newest: dict[str, str] = {}  # each robot's keyframe
+        self._anchors: list[anchors.Anchor] = []
 
-    def resume(self, sync: Synchronizer, sink: Sink) -> None:
-        """Bring a new Synchronizer to where the file ends, and start to record."""
+    def peek(self, planar: bool) -> tuple[Handover, Snapshot | None]:
+        """What is quick to read: with the handover, the anchors of a file that is not."""
+        path = self.recorder.path
+        self._problems.log.info(f"Recording to {path}")
+        if crowding := room.crowding(path):
+            self._problems.log.warning(crowding)
+        with recording.opened(path) as past:
+            if past.planar not in (None, planar) and not past.is_blank():
+                raise FileError(
+                    f"{path} was recorded with planar set to {str(past.planar).lower()}; "
+                    "set it so again, or name another database"
+                )
+            handover, stored = past.handover(), past.anchors()
+            self._newest = {robot: last[-1].name for robot, last in handover.keyframes.items()}
+            if stored and room.size(path) > _SMALL_FILE:
+                with suppress(InputError):  # The graph itself will tell.
+                    return handover, anchors.snapshot_of(stored)
+        return handover, None
+
+    def restore(self, sync: Synchronizer, sink: Sink) -> None:
+        """Give a new Synchronizer all that the file holds, and start to record."""
 
         def attempt(solve: Callable[[], object]) -> None:
             with self._problems.survive("Solving the recorded graph"):
                 solve()
 
         with recording.opened(self.recorder.path) as past:
-            if past.planar not in (None, sync.settings.planar) and not past.is_blank():
-                raise FileError(
-                    f"{past.path} was recorded with planar set to {str(past.planar).lower()}; "
-                    "set it so again, or name another database"
-                )
-            self.numbering = past.numbering()
-            self.handover = past.handover()
             replay.restore(past, sync, sink, attempt)
         self.recorder.continue_after(past)
         self.recorder.append([Defaults.of(sync.settings)])
+        self._restored = True
 
     def write(self, records: list[Record], at_once: bool = False) -> list[Record]:
-        """Returns the records that this call has made safe, the backlog included."""
-        self.backlog += records
+        """Returns the records that this call has made safe, and the scans that it has left out."""
+        left_out: list[Record] = []
+        for record in records:
+            fits = not isinstance(record, Scan) or self._make_room(record)
+            (self.backlog if fits else left_out).append(record)
         if not self.backlog or not (at_once or self._clock.steady() >= self._retry_at):
-            return []
+            return left_out
         try:
             self.recorder.append(self.backlog)
         except Exception as error:
@@ -65,41 +99,66 @@ class Journal:
             self._problems.stall(
                 f"{self.failure}. The poses stand still until it can be written again."
             )
-            return []
-        written, self.backlog, self.failure = self.backlog, [], ""
-        return written
+            return left_out
+        written, self.backlog, self.failure, self._scan_bytes = self.backlog, [], "", 0
+        self._newest |= {new.robot: new.name for new in written if isinstance(new, Keyframe)}
+        return written + left_out
 
-    def solved(self) -> None:
-        self._verdicts_due = True
+    def note_solution(self, snapshot: Snapshot) -> None:
+        """Before a solution is shown, store what would bring the robots back to it."""
+        self._solved_since_checkpoint = True
+        if (found := anchors.anchors_of(snapshot, self._newest.values())) != self._anchors:
+            with suppress(FileError):  # The next records will report it.
+                self.recorder.set_anchors(found)
+                self._anchors = found
 
-    def write_verdicts(self, sync: Synchronizer, summary: Summary, at_once: bool = False) -> None:
-        """`sync` must have judged all that was written, and `summary` must be its own."""
-        start = self._clock.steady()
-        if self._verdicts_due and not self.backlog and (at_once or start >= self._verdicts_at):
-            self._verdicts_due = False
-            with suppress(FileError):  # The older ones stand, with the id that they reach to.
-                left_out = summary.rejected or summary.waiting
-                self.recorder.set_rejections(rejections_of(sync) if left_out else [])
-            self._verdicts_at = start + (self._clock.steady() - start) / _VERDICT_SHARE
+    def until_retry(self) -> float:
+        return self._retry_at - self._clock.steady() if self.failure else math.inf
 
-    def due_at(self, solved: bool) -> float:
-        """The steady time at which there is something to write."""
-        if self.failure:
-            return self._retry_at
-        return self._verdicts_at if self._verdicts_due and solved else math.inf
+    def until_checkpoint(self) -> float:
+        """The seconds until one is due."""
+        if self.backlog or not self._solved_since_checkpoint:
+            return math.inf
+        return self._checkpoint_at - self._clock.steady()
+
+    def begin_checkpoint(self) -> Callable[[Synchronizer], Checkpoint]:
+        """How any thread makes one from a solution of just what has been written by now."""
+        self._solved_since_checkpoint = False
+        return partial(Checkpoint.of, last_id=self.recorder.last_id)
+
+    def write_checkpoint(self, checkpoint: Checkpoint) -> None:
+        rows = len(checkpoint.rejections) + len(checkpoint.poses.frames if checkpoint.poses else ())
+        self._checkpoint_at = self._clock.steady() + rows / _CHECKPOINT_ROWS_A_SECOND
+        with suppress(FileError):  # The older one stands, with the id that it reaches to.
+            self.recorder.set_checkpoint(checkpoint)
 
     def close(self, unchecked: list[Record]) -> None:
         """Write the records that the solver never got to. Raises FileError if any are lost."""
-        trial = Synchronizer()
-        self.write([record for record in unchecked if _is_sound(record, trial)], at_once=True)
+        if self._restored:  # Else it was refused, and stays as it is.
+            trial = Synchronizer()
+            self.write([record for record in unchecked if _is_sound(record, trial)], at_once=True)
         self.recorder.close()
         if self.backlog:
             raise FileError(f"{self.failure}. The last {len(self.backlog)} records are lost.")
 
+    def _make_room(self, scan: Scan) -> bool:
+        """Whether a scan is to be written. Edges matter more, and so does the node's memory."""
+        path, shortage = self.recorder.path, ""
+        if self.failure and self._scan_bytes > _BACKLOG_SCAN_BYTES:
+            shortage = f"scans are not recorded while {path} cannot be written"
+        elif self._scan_bytes >= room.for_scans(path):
+            shortage = f"scans are not recorded, to leave the rest of the disk of {path} to edges"
+        if shortage and shortage != self.shortage:
+            self._problems.log.warning(f"New {shortage}. They show until the node ends.")
+        self.shortage = shortage
+        self.scans_left_out += bool(shortage)
+        self._scan_bytes += 0 if shortage else scan.points.nbytes
+        return not shortage
+
 
 def _is_sound(record: Record, trial: Synchronizer) -> bool:
     try:
-        if not isinstance(record, Removal | Reset):
+        if not isinstance(record, Removal | Ruling | Reset):
             record.apply(trial)
     except InputError:
         return False

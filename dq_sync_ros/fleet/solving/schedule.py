@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from dq_sync_ros.fleet.clock import Clock
 
@@ -17,9 +18,10 @@ class Schedule:
         self._clock = clock
         self._refine_again_at = self._quiet_at = 0.0
 
-    def run(self, stage: str, solve: Callable[[], object]) -> None:
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
         start = self._clock.steady()
-        solve()
+        yield
         self.seconds[stage] = self._clock.steady() - start
 
     def note_refinement(self) -> None:
@@ -30,9 +32,9 @@ class Schedule:
         return self._clock.steady() >= self._refine_again_at
 
     def note_work(self) -> None:
-        """Start the quiet that an optional refinement waits for, as new edges would wait for it.
+        """Start the quiet that an optional refinement waits for.
 
-        So one that is slow takes a twentieth of the time, unless the quiet outlasts it.
+        One that is slow takes a twentieth of the time, unless the quiet outlasts it.
         """
         now, seconds = self._clock.steady(), self.seconds["refinement"]
         turn = self._refine_again_at + _RESTS * seconds - now

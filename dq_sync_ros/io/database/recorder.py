@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import fcntl
+import json
 import os
 import sqlite3
 import stat
@@ -12,13 +13,12 @@ from contextlib import ExitStack, closing, contextmanager, suppress
 from itertools import chain
 from pathlib import Path
 
-import numpy as np
-
-from dq_sync_ros import Synchronizer
 from dq_sync_ros.errors import FileError
 from dq_sync_ros.io.database import schema
+from dq_sync_ros.io.database.anchors import Anchor
+from dq_sync_ros.io.database.checkpoint import Checkpoint
 from dq_sync_ros.io.database.recording import Recording, connect, explained
-from dq_sync_ros.io.database.schema import Rejection, Row
+from dq_sync_ros.io.database.schema import Row
 from dq_sync_ros.records import Record
 
 # Every statement gives up the interpreter's lock, and a busy node is slow to hand it back.
@@ -34,8 +34,7 @@ class Recorder:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        self._last_id = self._last_reset = 0
-        self._rejections: Sequence[Rejection] | None = None
+        self.last_id = self._last_reset = 0
         self._connection: sqlite3.Connection | None = None
         with ExitStack() as undo, explained(path, "write"):
             # It stays open: closing any descriptor of the file would drop SQLite's locks on it.
@@ -51,7 +50,7 @@ class Recorder:
 
     def continue_after(self, recording: Recording) -> None:
         """Start to write, once the file has been read and closed. An old one is migrated."""
-        self._last_id, self._last_reset = recording.last_id, recording.last_reset
+        self.last_id, self._last_reset = recording.last_id, recording.last_reset
         with explained(self.path, "write"):
             self._connection = connection = connect(self.path, "mode=rw")
             # Readers do not hold up a write-ahead log, and a commit does not wait for the disk.
@@ -63,14 +62,14 @@ class Recorder:
                     connection.executescript(schema.migration(recording.version))
         with self._transaction() as connection:
             # Rows may have been deleted by hand, and their ids must not pass for judged.
-            connection.execute("UPDATE judged SET last_id = min(last_id, ?)", (self._last_id,))
+            connection.execute("UPDATE judged SET last_id = min(last_id, ?)", (self.last_id,))
         connection.execute("PRAGMA busy_timeout = 100")
 
     def append(self, records: Iterable[Record]) -> None:
         """All of the records or, with a FileError, none."""
         tables = defaultdict[str, list[Row]](list)
         scans: dict[Row, Row] = {}
-        last_id, last_reset = self._last_id, self._last_reset
+        last_id, last_reset = self.last_id, self._last_reset
         for table, row in chain.from_iterable(map(schema.rows_of, records)):
             last_id += 1
             if table == "scans":
@@ -83,18 +82,26 @@ class Recorder:
             # A fixed lidar would fill the disk with scans that have been replaced.
             replaced = "DELETE FROM scans WHERE frame = ? AND sensor = ? AND id > ?"
             connection.executemany(replaced, list(scans))
+            if last_reset != self._last_reset:
+                connection.execute("DELETE FROM anchors")
             for table, rows in tables.items():
                 _insert(connection, table, rows)
-        self._last_id, self._last_reset = last_id, last_reset
+        self.last_id, self._last_reset = last_id, last_reset
 
-    def set_rejections(self, rejections: Sequence[Rejection]) -> None:
-        """Say which of all the measurements so far the solution does not rest on."""
-        with self._transaction() as connection:
-            connection.execute("UPDATE judged SET last_id = ?", (self._last_id,))
-            if rejections != self._rejections:
-                connection.execute("DELETE FROM rejections")
-                _insert(connection, "rejections", [(*row[:3], *row.pose) for row in rejections])
-        self._rejections = rejections
+    def set_checkpoint(self, checkpoint: Checkpoint) -> None:
+        last_id, rejections, solved = checkpoint
+        poses: list[Row] = []
+        if solved is not None:
+            names = json.dumps(list(solved.frames), separators=(",", ":"))
+            poses = [(names, solved.poses.astype("<f8").tobytes(), solved.chi2)]
+        self._replace(
+            judged=[(last_id,)],
+            rejections=[(*row[:3], *row.pose) for row in rejections],
+            poses=poses,
+        )
+
+    def set_anchors(self, anchors: Sequence[Anchor]) -> None:
+        self._replace(anchors=[(*anchor[:2], *anchor.pose) for anchor in anchors])
 
     def close(self) -> None:
         if self._connection is not None:
@@ -102,6 +109,12 @@ class Recorder:
                 self._connection.execute("PRAGMA journal_mode = DELETE")
             self._connection.close()
         os.close(self._descriptor)
+
+    def _replace(self, **tables: Sequence[Row]) -> None:
+        with self._transaction() as connection:
+            for table, rows in tables.items():
+                connection.execute(f"DELETE FROM {table}")
+                _insert(connection, table, rows)
 
     def _claim(self) -> None:
         if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):
@@ -132,21 +145,6 @@ class Recorder:
         with explained(self.path, "write"), self._connection as connection:
             connection.execute("BEGIN IMMEDIATE")
             yield connection
-
-
-def rejections_of(sync: Synchronizer) -> list[Rejection]:
-    edges, frames = sync.edges(), sync.snapshot().frames
-    rows = np.flatnonzero(~edges.accepted)
-    poses = np.hstack([edges.xyz[rows], edges.xyzw[rows]]).tolist()
-    return [
-        Rejection(
-            frames[edges.source[row]] if edges.source[row] >= 0 else None,
-            frames[edges.target[row]],
-            edges.stamps[row],
-            tuple(pose),
-        )
-        for row, pose in zip(rows.tolist(), poses, strict=True)
-    ]
 
 
 def _insert(connection: sqlite3.Connection, table: str, rows: Sequence[Row]) -> None:

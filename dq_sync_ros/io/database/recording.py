@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import heapq
+import json
 import os
 import shutil
 import sqlite3
@@ -12,9 +13,13 @@ from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from dq_sync_ros.errors import FileError
 from dq_sync_ros.io.database import schema
-from dq_sync_ros.io.database.schema import Rejection, Row
+from dq_sync_ros.io.database.anchors import Anchor
+from dq_sync_ros.io.database.checkpoint import Checkpoint, Poses, Rejection
+from dq_sync_ros.io.database.schema import Row
 from dq_sync_ros.records import Handover, Record
 
 Numbered = tuple[int, Record]
@@ -22,6 +27,7 @@ Numbered = tuple[int, Record]
 BUSY_SECONDS = 3.0
 _LAST_ID = 2**62  # leaves ids and keyframe numbers room to count on
 _KEYFRAMES_HANDED_OVER = 16
+_FARTHEST = 1e12  # metres
 _NO_ROOM = 2**16  # bytes
 
 
@@ -78,15 +84,19 @@ class Recording:
         self._check()
         self.last_reset = self._last_id("resets")
         self.last_id = max(self.last_reset, *map(self._last_id, schema.RECORD_OF))
-        self.last_judged: int = max((row[0] for row in self._rows("judged")), default=0)
         settings = list(self._records("settings", "ORDER BY id"))
         self._inherited = [pair for pair in settings if pair[0] < self.last_reset][-1:]
         self.planar = settings[-1][1].planar if settings else None
         """As the last run had it."""
 
+    def verify(self) -> None:
+        """Read the whole file, and refuse it if SQLite finds it damaged."""
+        if (verdict := self._execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
+            raise schema.damaged(self.path, ascii(verdict.splitlines()[-1][:100]))
+
     def is_blank(self) -> bool:
         """Whether no measurement has come since the last reset."""
-        tables = "edges", "position_edges", "priors", "gravity", "keyframes"
+        tables = "edges", "position_edges", "priors", "gravity", "frames", "keyframes"
         return all(self._last_id(table) <= self.last_reset for table in tables)
 
     def records(self, after: int = 0, until: int = _LAST_ID) -> Iterator[Numbered]:
@@ -98,9 +108,18 @@ class Recording:
         tables = (self._records(table, clause, after, until) for table in schema.RECORD_OF)
         yield from heapq.merge(*tables, key=itemgetter(0))
 
-    def rejections(self) -> list[Rejection]:
-        """What the node had not accepted, of the records up to `last_judged`."""
-        return [Rejection(row[0], row[1], row[2], row[3:]) for row in self._rows("rejections")]
+    def checkpoint(self) -> Checkpoint | None:
+        """The last solution that was stored, if that was since the last reset."""
+        last_id = max((row[0] for row in self._rows("judged")), default=0)
+        if last_id <= self.last_reset:
+            return None
+        rejections = [
+            Rejection(row[0], row[1], row[2], row[3:]) for row in self._rows("rejections")
+        ]
+        return Checkpoint(last_id, rejections, next(map(_poses, self._rows("poses")), None))
+
+    def anchors(self) -> list[Anchor]:
+        return [Anchor(row[0], row[1], row[2:]) for row in self._rows("anchors")]
 
     def handover(self) -> Handover:
         def since_reset(table: str, clause: str = "ORDER BY id", *values: object) -> list[Any]:
@@ -130,11 +149,9 @@ class Recording:
         schema.check_version(self.path, self.version)
         query = "SELECT name FROM sqlite_master WHERE type = 'table'"
         present = {name for (name,) in self._execute(query)}
-        for table in (*schema.RECORD_OF, "resets", "judged", "rejections"):
+        for table in (*schema.RECORD_OF, "resets", "judged", "rejections", "poses", "anchors"):
             if table not in present and schema.columns(table, self.version):
                 raise schema.damaged(self.path, f"it has no table {table}")
-        if (verdict := self._execute("PRAGMA integrity_check(1)").fetchone()[0]) != "ok":
-            raise schema.damaged(self.path, ascii(verdict.splitlines()[-1][:100]))
 
     def _last_id(self, table: str) -> int:
         if not schema.columns(table, self.version):
@@ -166,3 +183,14 @@ class Recording:
                 yield row[0], record_of(row[1:])
             except ValueError as error:
                 raise schema.damaged(self.path, f"record {row[0]}: {error}") from None
+
+
+def _poses(row: Row) -> Poses | None:
+    """None if they are damaged, as they can be found again."""
+    with suppress(ValueError, TypeError), np.errstate(all="ignore"):
+        frames = list(map(str, json.loads(row[0])))
+        poses = np.frombuffer(row[1], "<f8").reshape(len(frames), 7)
+        unit = np.abs(np.linalg.norm(poses[:, 3:], axis=1) - 1) < 1e-6
+        if unit.all() and (np.abs(poses) < _FARTHEST).all():
+            return Poses(frames, poses, row[2])
+    return None

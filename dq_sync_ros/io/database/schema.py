@@ -13,7 +13,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -87,15 +87,6 @@ _STEPS = _VERSION_1, _VERSION_2
 VERSION = len(_STEPS)
 
 _TYPES = {"INTEGER": int, "REAL": float, "TEXT": str, "BLOB": bytes}
-
-
-class Rejection(NamedTuple):
-    """An edge, or with no `source` a prior, that the solution does not rest on."""
-
-    source: str | None
-    target: str
-    stamp: int | float | None
-    pose: tuple[float, ...]
 
 
 def migration(version: int) -> str:

@@ -1,8 +1,8 @@
 """The node: edges and odometry in, synchronized frames out.
 
 The executor checks each message and queues it as a record. The worker applies the records, writes
-them to the database, solves, and hands over a solution. TF and the views each publish the latest
-from a thread of their own.
+them to the database, updates, and hands over a solution; a copy of its graph is refined beside it.
+TF and the views each publish the latest from a thread of their own.
 """
 
 from __future__ import annotations
@@ -10,6 +10,7 @@ from __future__ import annotations
 import gc
 import math
 import sys
+import threading
 import time
 from collections.abc import Callable
 from typing import Any
@@ -68,6 +69,7 @@ class SyncNode:
         self._views = Views(node, fleet, self._robots, self._diagnostics.publisher)
         self._views.offer_paths(tuple(robot.name for robot in config.followed))
 
+        fleet.worker.refiner.spawn = _in_background
         fleet.resume()  # Meanwhile, the middleware keeps what comes for the subscriptions above.
         fleet.worker.wake = self._solving.wake
         fleet.worker.sinks.append(self._robots.announce_keyframes)
@@ -117,6 +119,10 @@ class SyncNode:
         self._views.loop.wake()
 
 
+def _in_background(job: Callable[[], None]) -> None:
+    threading.Thread(target=job, name="refiner", daemon=True).start()
+
+
 def _serve(running: process.Process) -> None:
     sys.setswitchinterval(_SWITCH_SECONDS)
     node = SyncNode(running.node)
@@ -124,8 +130,12 @@ def _serve(running: process.Process) -> None:
     gc.freeze()
     node.start()
     name = running.node.get_fully_qualified_name()
-    running.node.get_logger().info(f"Ready for edges on {name}/edges.")
+    worker = node.fleet.worker
     try:
+        if running.spin_until(lambda: worker.refusal or not worker.loading):
+            if worker.refusal:
+                raise worker.refusal
+            running.node.get_logger().info(f"Ready for edges on {name}/edges.")
         running.spin_until(lambda: False)
     finally:
         node.stop()

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dq_sync_ros import Edges, FileError, Snapshot, Synchronizer, io
+from dq_sync_ros.core.results import Gravity
 from dq_sync_ros.fleet.fleet import Fleet
 from dq_sync_ros.fleet.outputs.selection import path_rows
 from dq_sync_ros.io import trajectory
@@ -21,6 +22,7 @@ from dq_sync_ros.ros.middleware.launching import home_folder
 class _Map(NamedTuple):
     snapshot: Snapshot
     edges: Edges
+    gravity: Gravity
     times: dict[str, float]
 
 
@@ -48,12 +50,12 @@ class MapFolders:
         return done
 
     def _copy(self, sync: Synchronizer) -> _Map:
-        return _Map(sync.snapshot(), sync.edges(), dict(self._times.seconds))
+        return _Map(sync.snapshot(), sync.edges(), sync.gravity(), dict(self._times.seconds))
 
     def _run(self, copy: Future[_Map], done: Future[Path]) -> None:
         try:
             with new_folder(self._parent / time.strftime("export-%Y%m%d-%H%M%S")) as folder:
-                self._write(folder.draft, *copy.result())
+                self._write(folder.draft, copy.result())
         except Exception as error:
             self._running.release()
             done.set_exception(error)
@@ -61,12 +63,11 @@ class MapFolders:
             self._running.release()
             done.set_result(folder.path)
 
-    def _write(
-        self, folder: Path, snapshot: Snapshot, edges: Edges, times: dict[str, float]
-    ) -> None:
+    def _write(self, folder: Path, copy: _Map) -> None:
+        snapshot, edges, gravity, times = copy
         if not snapshot.frames:
             raise FileError("the graph is empty")
-        io.write_g2o(folder / "graph.g2o", snapshot, edges, planar=self._planar)
+        io.write_g2o(folder / "graph.g2o", snapshot, edges, planar=self._planar, gravity=gravity)
         # One file is in one frame of reference, so it holds what the robot's path shows.
         stems = trajectory.file_stems(snapshot.robots)
         parts = {stem: path_rows(snapshot, robot) for robot, stem in enumerate(stems)}

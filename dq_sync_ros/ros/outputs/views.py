@@ -94,7 +94,7 @@ class Views:
         watched = self._robots.publisher.get_subscription_count() > 0
         if self._measured != self._version and (watched or self._robot_topics.has_subscribers()):
             self._measured = self._version
-            self._ask(self._poses.measure)
+            self._worker.ask_refined(self._poses.measure).result()
         if watched:
             snapshot = solution.snapshot
             shapes = [
