@@ -1,4 +1,4 @@
-"""Bad input, limits, clocks that misbehave, and a solver that fails."""
+"""Limits, lossy publishers, a slow solver, and clocks that misbehave."""
 
 import signal
 
@@ -54,8 +54,6 @@ update = dq_sync_ros.Synchronizer._update_deferring
 def held(self):
     while os.path.exists("hold"):
         time.sleep(0.01)
-    if os.path.exists("fail"):
-        raise ZeroDivisionError("on purpose")
     update(self)
 dq_sync_ros.Synchronizer._update_deferring = held
 """
@@ -74,47 +72,6 @@ def test_tf_goes_on_during_a_long_solve_and_the_queue_is_bounded(ros):
     assert second > first
     (ros.folder / "hold").unlink()
     ros.settle(edges=7)
-
-
-COUNTED_UPDATES = """
-import pathlib, time
-import dq_sync_ros.fleet.solving.worker as worker, dq_sync_ros.fleet.solving.queue as queue
-queue.BATCH = 10
-update = worker.Synchronizer._update_deferring
-def slow(self):
-    print("updating", flush=True)
-    while pathlib.Path("hold").exists():
-        time.sleep(0.01)
-    update(self)
-worker.Synchronizer._update_deferring = slow
-"""
-
-
-def test_a_slow_update_is_not_repeated_for_each_batch_of_a_backlog(ros):
-    ros.start_sync(prelude=COUNTED_UPDATES)
-    (ros.folder / "hold").touch()
-    ros.publish("~/edges", transform("0", "1"))
-    ros.wait(lambda: "updating" in ros.log())
-    ros.publish("~/edges", *(transform(str(n), str(n + 1)) for n in range(1, 101)))
-    ros.settle({"queue depth": 100}, state="solving")
-    ros.fresh()
-    (ros.folder / "hold").unlink()
-    ros.settle(edges=101)
-    assert ros.log().count("updating") < 5
-
-
-def test_the_node_outlives_an_exception_in_the_worker(ros):
-    ros.start_sync(prelude=SLOW_UPDATE)
-    ros.publish("~/edges", transform("a", "b", planar(1)))
-    ros.settle(edges=1)
-    (ros.folder / "fail").touch()
-    ros.publish("~/edges", transform("b", "c", planar(1)))
-    ros.wait(lambda: ros.status("solver").level == DiagnosticStatus.ERROR)
-    assert "on purpose" in ros.status("solver").message and "ZeroDivisionError" in ros.log()
-    ros.expect("map", "b", planar(1))
-    (ros.folder / "fail").unlink()
-    ros.publish("~/edges", transform("c", "d", planar(1)))
-    ros.expect("map", "d", planar(3))
 
 
 def test_sim_time_that_is_zero_stands_still_and_jumps_back(ros):

@@ -27,6 +27,10 @@ _NO_FIX = -1
 # Of a fix that states no covariance, by its status: plain, with satellite and with ground aid.
 _SHARES_OF_NOISE = (1.0, 0.5, 0.1)
 _VERTICAL = 2.0  # Satellites are all overhead, so an altitude is this much worse.
+# Fixes closer than this many deviations would bend a path to their wander, up or sideways.
+_SPACING = 1.5
+# Altitudes count as independent this many deviations apart, where they tilt a path by 0.1 rad.
+_BASELINE = 10.0
 _HIGHEST = 1e5
 _REVIEW = 5 * SECOND
 _ALTITUDE_KNOWN = "the GPS origin has an altitude"
@@ -46,7 +50,7 @@ class _Kept(NamedTuple):
 class GpsInput:
     """A receiver's error wanders slowly, so many fixes at one spot are little better than one.
 
-    A keyframe has one at most, and the next is taken after the robot has moved by half its error.
+    A keyframe has one at most, and the next is taken when the robot has moved beyond its error.
     """
 
     def __init__(
@@ -117,13 +121,11 @@ class GpsInput:
         origin = self._origin_for(fix, place)
         missing = math.isnan(fix.place[2])
         where = (*fix.place[:2], origin.altitude + place.in_odom[2]) if missing else fix.place
-        xyz, covariance = (
-            geodesy.to_enu(where, origin),
-            geodesy.turned(fix.covariance, where, origin),
-        )
+        xyz, last = geodesy.to_enu(where, origin), self._kept.get(robot.name)
         identity = self._admit(robot, place, fix, xyz)
         if identity is None:
             return None
+        covariance = geodesy.turned(_with_shared_altitude(fix, place, last), where, origin)
         position = (*xyz[:2].tolist(), math.nan if missing else float(xyz[2]))
         return ties.position(place, position, covariance, identity)
 
@@ -166,7 +168,21 @@ class GpsInput:
                 if not (better or elsewhere):
                     return None
                 identity = last.identity
-            elif not better and math.dist(place.in_odom, last.in_odom) < min(sigma, last.sigma) / 2:
+            elif not better and math.dist(place.in_odom, last.in_odom) < _SPACING * min(
+                sigma, last.sigma
+            ):
                 return None
         self._kept[robot.name] = _Kept(place.frame, identity, stamp, xyz, sigma, place.in_odom)
         return identity
+
+
+def _with_shared_altitude(fix: Fix, place: Place, last: _Kept | None) -> Floats:
+    """Its covariance, where the fixes along a baseline together tell the altitude once.
+
+    Else the wander of a plain receiver's altitude would pass for hills, and pitch the robot.
+    """
+    if last is None or last.keyframe == place.frame:
+        return fix.covariance
+    moved = max(math.dist(place.in_odom, last.in_odom), _SPACING * last.sigma)
+    widening = np.array([1, 1, max(_BASELINE * math.sqrt(fix.covariance[2, 2]) / moved, 1) ** 0.5])
+    return fix.covariance * np.outer(widening, widening)

@@ -103,7 +103,7 @@ class Roster:
         """`place` for a frame that is known to be a robot's. Without TF, it is at the base."""
         if not robot.base_frame:
             raise NotYet(f"odometry on {robot.odom_topic}")
-        if name and robot.carries(name, rigidly=False):
+        if name and name != robot.odom_frame and robot.carries(name, rigidly=False):
             return self._place_on(robot, robot.own_name(name), stamp)
         if name and self._still_discovering():
             raise NotYet(f"TF to say where {name} is")

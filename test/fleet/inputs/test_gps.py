@@ -111,7 +111,7 @@ def test_a_plain_receiver_with_no_covariance_and_then_rtk(rig, seed):
 
     for start in range(0, 100, 20):
         true = drive(rig, start + 0.2, start + 20, wander, sigma=0, status=0)
-        assert tilt(rig.located(), true) < 10
+        assert tilt(rig.located(), true) < 5
     assert np.linalg.norm((rig.located() - true)[:2]) < 6
     true = drive(rig, 100.2, 110, lambda: 0.02 * random.normal(size=3))
     assert np.linalg.norm((rig.located() - true)[:3]) < 0.1 and tilt(rig.located(), true) < 10

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from poses import planar, tilt, turned
+from poses import line, planar, tilt, turned
 from rig import transform
 
 from dq_sync_ros.core.algebra import se3
@@ -36,6 +36,17 @@ def test_wheels_and_rtk_up_a_straight_hill(rig, seed):
         rig.publish("~/positions", transform("map", "", fix, stamp, np.diag(sigma**2)))
         if metre % 15 == 14:
             assert tilt(rig.located(), true) < 5
+
+
+def test_a_map_whose_priors_have_another_axis_up(rig):
+    rig.start({"odom_topic": "/odom"})
+    start = turned(roll=-np.pi / 2, xyz=(1, 2, 3))
+    for odom in line(0, 80)[::5]:
+        stamp = rig.drive("", [odom], start=100 + odom[0])
+        if odom[0] % 40 == 5:
+            rig.publish("~/edges", transform("map", "base_link", se3.compose(start, odom), stamp))
+            rig.settle(rejected=0)
+    rig.expect("map", "odom", start, 1e-3)
 
 
 def hand_held(rig, values, seed):
