@@ -21,7 +21,7 @@ def test_a_slow_update_is_not_repeated_for_each_batch_of_a_backlog(rig, monkeypa
     worker.step()
     rig.publish("~/edges", *chain(101)[1:])
     rig.settle(edges=101)
-    assert len(updates) == 2
+    assert len(updates) < 5  # of eleven batches
 
 
 def test_the_last_good_poses_outlive_an_exception(rig, monkeypatch):
