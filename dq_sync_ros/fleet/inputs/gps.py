@@ -109,9 +109,8 @@ class GpsInput:
         if (known := (variances > 0) & np.isfinite(variances)).all():
             self._valid.covariance(stated)
             return stated
-        east, north = (
-            variances[:2] if known[:2].all() else [(share * self._config.gps_noise) ** 2] * 2
-        )
+        default = (share * self._config.gps_noise) ** 2
+        east, north = variances[:2] if known[:2].all() else (default, default)
         return np.diag([east, north, _VERTICAL**2 * max(east, north)])
 
     def _prior(self, robot: Robot, fix: Fix) -> Record | None:
@@ -133,12 +132,9 @@ class GpsInput:
         origin = self.origin or Origin(fix.place[0], fix.place[1], 0.0)
         if not (self.has_altitude or math.isnan(fix.place[2])):
             # If fixes have come without one, the robot stays at the height that it has by now.
-            altitude = fix.place[2] - (place.in_odom[2] if self._kept else 0.0)
-            origin, self.has_altitude, self._recorded = (
-                origin._replace(altitude=altitude),
-                True,
-                False,
-            )
+            height = place.in_odom[2] if self._recorded else 0.0
+            origin = origin._replace(altitude=fix.place[2] - height)
+            self.has_altitude, self._recorded = True, False
         self.origin = origin
         if not self._recorded:
             self._put(origin)
@@ -156,24 +152,25 @@ class GpsInput:
         """The stamp that identifies a fix in the graph, or None if it would add nothing."""
         assert robot.track.now
         sigma = math.sqrt(max(fix.covariance.diagonal()[:2]))
-        stamp = identity = fix.stamp or robot.track.now.stamp
+        stamp = fix.stamp or robot.track.now.stamp
+        new = _Kept(place.frame, stamp, stamp, xyz, sigma, place.in_odom)
         if last := self._kept.get(robot.name):
-            better = sigma < last.sigma / 2
-            if place.frame == last.keyframe:
-                # A standing robot may have kept a reflection, or have been carried.
-                slack = 3 * math.hypot(sigma, last.sigma) + 2 * self._config.keyframes_distance
-                elsewhere = (
-                    math.dist(xyz[:2], last.xyz[:2]) > slack and stamp > last.stamp + _REVIEW
-                )
-                if not (better or elsewhere):
-                    return None
-                identity = last.identity
-            elif not better and math.dist(place.in_odom, last.in_odom) < _SPACING * min(
-                sigma, last.sigma
-            ):
+            if not self._is_news(new, last):
                 return None
-        self._kept[robot.name] = _Kept(place.frame, identity, stamp, xyz, sigma, place.in_odom)
-        return identity
+            if new.keyframe == last.keyframe:
+                new = new._replace(identity=last.identity)
+        self._kept[robot.name] = new
+        return new.identity
+
+    def _is_news(self, new: _Kept, last: _Kept) -> bool:
+        if new.sigma < last.sigma / 2:
+            return True
+        if new.keyframe != last.keyframe:
+            return math.dist(new.in_odom, last.in_odom) >= _SPACING * min(new.sigma, last.sigma)
+        # A standing robot may have kept a reflection, or have been carried.
+        slack = 3 * math.hypot(new.sigma, last.sigma) + 2 * self._config.keyframes_distance
+        elsewhere = math.dist(new.xyz[:2], last.xyz[:2]) > slack
+        return elsewhere and new.sigma <= 2 * last.sigma and new.stamp > last.stamp + _REVIEW
 
 
 def _with_shared_altitude(fix: Fix, place: Place, last: _Kept | None) -> Floats:

@@ -127,6 +127,15 @@ def test_a_standing_robot_keeps_one_fix_and_that_the_best(rig):
     assert np.allclose(rig.located()[:3], [5, 5, 0], 0, 1e-3)
 
 
+def test_a_standing_robot_does_not_keep_a_reflection(rig):
+    rig.start({**GPS, "gps.origin": list(HOME)})
+    for second in range(10):
+        stamp = rig.drive("", [planar()], start=100 + second)
+        rig.publish("/fix", fix((1 if second else 40, 0, 0), stamp, 2.0))
+    rig.settle(priors=1)
+    assert np.allclose(rig.located()[:3], [1, 0, 0], 0, 1e-3)
+
+
 def test_the_origin_and_the_heading_outlast_a_crash(rig):
     stored = {**GPS, "database": str(rig.folder / "map.db")}
     rig.start(stored)
