@@ -60,6 +60,7 @@
 
     views:
       rate: 2.0                 # Most redraws a second of the topics for RViz.
+      distance: 20.0            # Distance of the RViz view that follows map/view, m; 0: no such frame.
 
     cloud:
       voxel: 0.1                # Voxel size of scans and of the map cloud, m.

@@ -6,23 +6,28 @@ import difflib
 import math
 import os
 import sys
+from pathlib import Path
+from typing import Any
 
 from ament_index_python.packages import get_package_share_directory, get_packages_with_prefixes
 from launch.actions import DeclareLaunchArgument, EmitEvent, GroupAction, LogInfo, OpaqueFunction
 from launch.events import matches_action
 from launch.events.process import ProcessExited, ShutdownProcess
-from launch.logging import get_logger
+from launch.logging import get_logger, launch_config
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 from rclpy.exceptions import NameValidationException
 from rclpy.validate_topic_name import validate_topic_name
 
+from dq_sync_ros.fleet import parameter_files
+from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.ros.middleware import launching
+from dq_sync_ros.ros.nodes import rviz
+from dq_sync_ros.tools import simulator
 from launch import Action, LaunchContext, LaunchDescription
 
 PACKAGE = "dq_sync_ros"
 CONFIG = os.path.join(get_package_share_directory(PACKAGE), "config")
-SIMULATED_ROBOTS = ["r1", "r2", "r3"]
 NAME = "dq_sync"
 RESPAWN = {"respawn": True, "respawn_delay": 1.0}
 
@@ -33,6 +38,7 @@ ARGUMENTS = {
     "use_sim_time": ("false", "Follow /clock"),
     "robots": ("", "Robots to follow, such as r1,r2"),
     "odom_topic": ("", "Follow a single robot on this topic, such as /odom"),
+    "gps_topic": ("", "That robot's NavSatFix topic, such as /fix"),
     "database": ("", "The file to record to and resume from; by default a new one"),
     "record": ("true", "false: no database"),
     "rviz": ("false", "Start RViz"),
@@ -48,7 +54,7 @@ LAUNCH_SETTINGS = (
     "sigterm_timeout",
     "sigkill_timeout",
 )
-RVIZ_TOPICS = ("graph", "robots", "cloud")
+RVIZ_TOPICS = ("graph", "robots", "cloud", "clicks")
 
 
 def is_true(values: dict[str, str], name: str) -> bool:
@@ -71,6 +77,17 @@ def parameter_file(values: dict[str, str]) -> str:
     return os.path.join(CONFIG, "sync.yaml")
 
 
+def node_name(values: dict[str, str]) -> str:
+    namespace = values["namespace"]
+    if not namespace.startswith("/"):
+        namespace = f"{values.get('ros_namespace', '')}/{namespace}"
+    return "".join(f"/{part}" for part in f"{namespace}/{NAME}".split("/") if part)
+
+
+def stated_parameters(values: dict[str, str]) -> dict[str, Any]:
+    return parameter_files.read(parameter_file(values), node_name(values))
+
+
 def check_names(context: LaunchContext) -> None:
     """Refuse a misspelt argument. A file that includes this one has arguments of its own."""
     ours = [word for word in sys.argv if os.path.basename(word) == os.path.basename(__file__)]
@@ -88,7 +105,7 @@ def check_names(context: LaunchContext) -> None:
 
 
 def check_values(values: dict[str, str]) -> None:
-    for name in ("namespace", "odom_topic"):
+    for name in ("namespace", "odom_topic", "gps_topic"):
         try:
             if values[name].strip("/"):
                 validate_topic_name(values[name].rstrip("/"))
@@ -112,11 +129,13 @@ def sync_overrides(values: dict[str, str]) -> dict[str, object]:
     robots = [name.strip(" '\"") for name in values["robots"].strip("[]").split(",")]
     robots = [name for name in robots if name]
     if is_true(values, "simulate"):
-        robots += SIMULATED_ROBOTS
+        robots += simulator.ROBOTS
+        overrides["merge_votes"] = max(
+            stated_parameters(values).get("merge_votes", 1), simulator.MERGE_VOTES
+        )
     if robots:
         overrides["robots"] = robots
-    if values["odom_topic"]:
-        overrides["odom_topic"] = values["odom_topic"]
+    overrides.update((name, values[name]) for name in ("odom_topic", "gps_topic") if values[name])
     return overrides
 
 
@@ -126,12 +145,24 @@ def choose_database(values: dict[str, str]) -> str:
         if values["database"]:
             raise ValueError("database names a file, but record is false")
         return ""
-    namespace = values["namespace"]
-    if not namespace.startswith("/"):
-        namespace = f"{values.get('ros_namespace', '')}/{namespace}"
-    node = "".join(f"/{part}" for part in f"{namespace}/{NAME}".split("/") if part)
-    named = values["database"] or launching.named_database(parameter_file(values), node)
+    named = values["database"] or launching.named_database(
+        parameter_file(values), node_name(values)
+    )
     return os.path.abspath(os.path.expanduser(named or launching.new_database()))
+
+
+def prepare_rviz(values: dict[str, str]) -> tuple[str, float]:
+    """A configuration file among the launch's logs, and the distance of its view."""
+    stated = stated_parameters(values)
+    distance = float(stated.get("views.distance", Config.views_distance))
+    if distance and values["graph"]:
+        distance = rviz.distance_for_graph(existing_file(values, "graph"), values["information"])
+    elif distance and is_true(values, "simulate"):
+        distance = rviz.distance_for_simulation()
+    map_frame = stated.get("map_frame", Config.map_frame)
+    file = Path(launch_config.log_dir, node_name(values).strip("/").replace("/", ".") + ".rviz")
+    file.write_text(rviz.configured(Path(CONFIG, "sync.rviz").read_text(), map_frame, distance))
+    return str(file), distance
 
 
 def fail_on_error(event: ProcessExited, context: LaunchContext) -> None:
@@ -166,6 +197,8 @@ def nodes(context: LaunchContext) -> list[Action]:
 
     database = choose_database(values)
     overrides = {**sync_overrides(values), "database": ParameterValue(database, value_type=str)}
+    if is_true(values, "rviz"):
+        rviz_file, overrides["views.distance"] = prepare_rviz(values)
     parameters = parameter_file(values), overrides
     started = [
         LogInfo(msg=f"The database is {database}" if database else "Nothing is recorded."),
@@ -185,7 +218,7 @@ def nodes(context: LaunchContext) -> list[Action]:
             node(
                 "rviz2",
                 package="rviz2",
-                arguments=["-d", os.path.join(CONFIG, "sync.rviz")],
+                arguments=["-d", rviz_file],
                 remappings=[(f"/dq_sync/{name}", f"dq_sync/{name}") for name in RVIZ_TOPICS],
             )
         )

@@ -110,6 +110,9 @@ class Config:
     tf_tolerance: float = _tunable(0.2, "How far ahead map -> odom is dated, s", 0.0, 60.0)
 
     views_rate: float = _tunable(2.0, "Most redraws a second of the topics for RViz", 0.01, 30.0)
+    views_distance: float = _tunable(
+        20.0, "Distance of the RViz view that follows map/view, m; 0: no such frame", 0.0, 1e9
+    )
     cloud_voxel: float = _tunable(0.1, "Voxel size of scans and of the map cloud, m", 1e-4, 100.0)
     cloud_max_points: int = _tunable(
         2_000_000, "Points kept of all scans together", 1000, 100_000_000

@@ -17,9 +17,11 @@ LIDAR = np.array([0.2, 0.0, 0.3, 0.0, 0.0, 0.0, 1.0])
 """The pose of each robot's lidar on it."""
 COVARIANCE = np.diag(np.square([0.03, 0.03, 0.03, 0.01, 0.01, 0.01]))
 """Of a sighting or closure."""
+MERGE_VOTES = 3
+"""One aisle looks like another, so a lone match must not merge two robots."""
 
 # Rectangles, as left, bottom, right, top in metres.
-_HALL = (-3, -3, 39, 23)
+HALL = (-3, -3, 39, 23)
 _SHELVES = [(x + 2, y + 2, x + 10, y + 8) for x in (0, 12, 24) for y in (0, 10)]
 _CIRCUITS = [(0, 0, 24, 10), (12, 0, 36, 20), (0, 10, 36, 20)]
 _STARTS = (0.0, 0.55, 0.3)  # as shares of a lap
@@ -55,7 +57,7 @@ class Simulation:
         self.ticks = _TICKS
         self.truth = np.array([_drive(*route) for route in zip(_CIRCUITS, _STARTS, strict=True)])
         self.odometry = self._drift()
-        self._walls = np.concatenate([_sides(box) for box in (_HALL, *_SHELVES)])
+        self._walls = np.concatenate([_sides(box) for box in (HALL, *_SHELVES)])
         self.observations = [
             found
             for tick in range(_LOOK_EVERY, _TICKS, _LOOK_EVERY)

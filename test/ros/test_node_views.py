@@ -5,11 +5,13 @@ import time
 import numpy as np
 import pytest
 import yaml
+from geometry_msgs.msg import Point, PointStamped
 from nav_msgs.msg import Path
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy, qos_profile_sensor_data
 from rclpy.serialization import serialize_message
 from ros_harness import ROOT, planar, pose_of, set_stamp, transform
 from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -18,6 +20,7 @@ from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.inputs.scans import unpack_points
 from dq_sync_ros.fleet.outputs.scan_store import ScanStore
+from dq_sync_ros.fleet.outputs.scene import PITCH
 from dq_sync_ros.fleet.parameters import PARAMETERS
 from dq_sync_ros.records import Scan
 
@@ -75,6 +78,14 @@ def test_every_display_of_the_rviz_file_gets_a_late_picture(ros):
         first = ros.receive(kind, topic["Value"], qos)
         # Nothing was drawn while nobody listened, so the first picture is the current one.
         assert first.width if kind is PointCloud2 else drawn(first)
+        # After RViz's Reset, only a message brings a picture back.
+        heard = ros.listen(kind, topic["Value"], qos)
+        ros.wait(lambda heard=heard: len(heard) >= 3, "the same picture again")
+    view = manager["Views"]["Current"]
+    assert (view["Distance"], view["Pitch"]) == (Config.views_distance, PITCH)
+    assert any(found.child_frame_id == view["Target Frame"] for found in ros.broadcasts())
+    for tool in (tool for tool in manager["Tools"] if "Topic" in tool):
+        assert ros.node.count_subscribers(tool["Topic"]["Value"]), tool
 
 
 def test_markers_tell_robots_and_verdicts_apart(ros):
@@ -86,13 +97,31 @@ def test_markers_tell_robots_and_verdicts_apart(ros):
     ros.settle(edges=20, rejected=1)
     shapes = drawn(ros.receive(MarkerArray, "/dq_sync/graph", 1))
     assert len({str(shapes[f"odometry/{robot}"].color) for robot in "abc"}) == 3
-    assert shapes["odometry/c"].header.frame_id == "map/unjoined/c/0"
+    assert {marker.header.frame_id for marker in shapes.values()} == {"map"}
+    assert shapes["unjoined"].text == "c: not in the map"
+    assert ros.frames()["c/3"].header.frame_id == "map/unjoined/c/0"
     assert len(shapes["odometry/a"].points) == 10 and len(shapes["closures/accepted"].points) == 8
     assert np.allclose([(p.x, p.y) for p in shapes["closures/rejected"].points], [(1, 0), (4, 2)])
     assert float(shapes["residuals"].text.removeprefix("chi2=")) > 1000
     assert shapes["names"].text == "tag"
     path = ros.receive(Path, "/dq_sync/b/path")
     assert np.allclose([pose_of(p.pose)[:2] for p in path.poses], [(x, 2) for x in range(6)])
+
+
+def test_a_click_rejects_a_closure_and_a_second_undoes_that(ros):
+    ros.start_sync()
+    edges = [transform(f"{r}/{n}", f"{r}/{n + 1}", planar(1)) for r in "ab" for n in range(5)]
+    edges += [transform(f"a/{n}", f"b/{n}", planar(0, 2), 7) for n in (0, 3, 5)]
+    ros.publish("~/edge_batches", TFMessage(transforms=edges))
+    ros.settle(edges=13, rejected=0)
+    click = PointStamped(header=Header(frame_id="map"), point=Point(x=5.01, y=1.0))
+    for rejected in (1, 0):
+        ros.publish("~/clicks", click)
+        ros.settle(rejected=rejected)
+    assert "The operator rejects a/5 -> b/5." in ros.log()
+    click.header.frame_id = "odom"
+    ros.publish("~/clicks", click)
+    ros.settle({"refused: not in the map frame": 1}, rejected=0)
 
 
 def test_the_cloud_follows_corrections(ros):
@@ -166,7 +195,7 @@ def test_a_hundred_thousand_poses_are_drawn_while_tf_goes_on(ros):
         links = [(f"r1/{n}", f"r1/{n + 1}") for n in range(first, first + 1000)]
         data = wire.PackedTransforms(links, [planar(1)] * 1000).stamped(0)
         ros.publish("~/edge_batches", data, kind=TFMessage)
-    ros.wait(lambda: sizes[0][-1] > 100_000 * 48 and sizes[1][-1] > 100_000 * 72, "the pictures")
+    ros.wait(lambda: 0 < sizes[0][-1] < 1_000_000 and sizes[1][-1] > 100_000 * 72, "the pictures")
     found = ros.expect("map", "r1/100000", planar(100_000), 1e-3)
     assert found.header.stamp.sec > time.time() - 60
 

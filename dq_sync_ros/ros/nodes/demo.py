@@ -30,7 +30,7 @@ from dq_sync_ros.ros.middleware import compat, process
 from dq_sync_ros.ros.middleware.publishers import latched
 from dq_sync_ros.ros.nodes.replay import load
 from dq_sync_ros.tools import demo_report
-from dq_sync_ros.tools.simulator import ROBOTS, Simulation
+from dq_sync_ros.tools.simulator import MERGE_VOTES, ROBOTS, Simulation
 
 _EVERY_FRAME = 1_000_000
 _SIMULATION_RATE = 150.0
@@ -61,7 +61,20 @@ class Listener:
         )
 
     def frames(self) -> dict[str, Transform]:
-        return {frame.child: frame for frame in wire.read_transforms(self._frames)}
+        """Listen until every frame has been heard anew."""
+        found: dict[str, Transform] = {}
+
+        def complete() -> bool:
+            for frame in wire.read_transforms(self._frames) if self._frames else ():
+                if not frame.child.endswith(("/odom", "/base_link")):
+                    found[frame.child] = frame
+            self._frames = b""
+            return len(found) >= int(self.values["frames"])
+
+        self._frames = b""
+        if not self._running.spin_until(complete):
+            raise DqSyncError("interrupted")
+        return found
 
     def watch(self, node: subprocess.Popen, publisher: subprocess.Popen) -> None:
         """Listen until the publisher has ended and the node has settled."""
@@ -89,9 +102,8 @@ class Listener:
         self.keyframes.append(wire.read_transform(data))
 
     def _on_tf(self, data: bytes) -> None:
-        if not next(wire.read_transforms(data)).child.endswith(("/odom", "/base_link")):
-            self._frames = data
-            self.broadcasts += 1
+        self.broadcasts += 1
+        self._frames = data
 
     def _on_diagnostics(self, message: DiagnosticArray) -> None:
         values = {pair.key: pair.value for status in message.status for pair in status.values}
@@ -122,7 +134,7 @@ def _summarise(listener: Listener) -> dict[str, Transform]:
     frames, values = listener.frames(), listener.values
     roots = sorted({frame.parent for frame in frames.values()})
     print(f"Heard {listener.broadcasts} broadcasts on /tf.", " " * 20)
-    print(f"The last has {len(frames)} frames, under {', '.join(roots[:5])}.")
+    print(f"They show {len(frames)} frames, under {', '.join(roots[:5])}.")
     print(
         f"The node has {values['edges']} edges at a cost (chi2) of {values['cost']};"
         f" it rejected {values['rejected']} and refused {values['refused']}."
@@ -133,14 +145,14 @@ def _summarise(listener: Listener) -> dict[str, Transform]:
 def _run_fleet(picture: Path, running: process.Process) -> None:
     print("Three simulated robots start at unknown poses, drift, and meet ...", flush=True)
     listener, simulation = Listener(running), Simulation()
-    settings = {"robots": list(ROBOTS), "tf.max_frames": _EVERY_FRAME}
+    settings = {"robots": list(ROBOTS), "merge_votes": MERGE_VOTES, "tf.max_frames": _EVERY_FRAME}
     with (
         _started("sync_node", settings) as node,
         _started("simulator_node", {"rate": _SIMULATION_RATE}) as simulator,
     ):
         listener.watch(node, simulator)
         listener.fetch_cloud()
-    frames = _summarise(listener)
+        frames = _summarise(listener)
     print(
         f"The front end sent {sum(seen.false for seen in simulation.observations)} false closures."
     )
@@ -169,7 +181,7 @@ def _run_file(path: Path, information: str, picture: Path, running: process.Proc
         _started("replay_node", replay) as publisher,
     ):
         listener.watch(node, publisher)
-    frames = _summarise(listener)
+        frames = _summarise(listener)
     solved = [frames[name].pose if name in frames else se3.IDENTITY for name in snapshot.frames]
     demo_report.graph_picture(picture, snapshot, edges, np.array(solved))
     print(f"Before and after: {picture}")

@@ -10,7 +10,7 @@ from nav_msgs.msg import Odometry
 
 from dq_sync_ros import Edges, InputError, Snapshot, Synchronizer
 from dq_sync_ros.fleet import wire
-from dq_sync_ros.fleet.transforms import Transform, to_fixed_axes
+from dq_sync_ros.fleet.transforms import UNUSED_VARIANCE, Transform, to_fixed_axes
 from dq_sync_ros.io import read_graph
 from dq_sync_ros.ros.inputs.parameters import declare
 from dq_sync_ros.ros.middleware import process
@@ -23,7 +23,7 @@ def load(path: str, information: str, warn: Callable[[str], object]) -> tuple[Sn
     graph.add_to(sync)
     edges, warnings = sync.edges(), list(graph.warnings)
     if edges.offset.any():
-        warnings.append("position priors are replayed without their sensor's offset")
+        warnings.append("positions are replayed without their sensor's offset")
     if warnings:
         warn("; ".join(warnings))
     return sync.snapshot(), edges
@@ -42,19 +42,19 @@ def robot_order(snapshot: Snapshot, edges: Edges) -> np.ndarray:
     return np.concatenate([order[first], np.delete(order, first)])
 
 
-def _messages(snapshot: Snapshot, edges: Edges, map_frame: str) -> Iterator[tuple[bool, bytes]]:
-    """Each edge as an Odometry, and whether it is a position alone."""
+def _messages(snapshot: Snapshot, edges: Edges, map_frame: str) -> Iterator[bytes]:
+    """Each edge as an Odometry."""
     for row in robot_order(snapshot, edges).tolist():
         pose = (*edges.xyz[row].tolist(), *edges.xyzw[row].tolist())
         if edges.position_only[row]:
-            covariance = np.zeros((6, 6))
+            covariance = np.eye(6) * UNUSED_VARIANCE
             covariance[:3, :3] = np.linalg.inv(edges.information[row, :3, :3])
         else:
             covariance = to_fixed_axes(np.linalg.inv(edges.information[row]), pose)
         source = map_frame if edges.source[row] < 0 else snapshot.frames[edges.source[row]]
         # The row as the stamp: equal lines of a file stay apart, and a second replay adds nothing.
         edge = Transform(row + 1, source, snapshot.frames[edges.target[row]], pose, covariance)
-        yield bool(edges.position_only[row]), wire.write_odometry(edge)
+        yield wire.write_odometry(edge)
 
 
 def _replay(running: process.Process) -> None:
@@ -68,21 +68,19 @@ def _replay(running: process.Process) -> None:
     if not isinstance(rate, int | float) or not rate >= 0:
         raise InputError("rate must be a number, and not negative")
     snapshot, edges = load(path, information, node.get_logger().warning)
-    topics = ("dq_sync/edges_with_covariance", "dq_sync/positions")
-    publishers = [LosslessPublisher(running, Odometry, topic) for topic in topics]
-    if not all(publisher.wait_for_subscriber() for publisher in publishers):
+    publisher = LosslessPublisher(running, Odometry, "dq_sync/edges_with_covariance")
+    if not publisher.wait_for_subscriber():
         return
     start = time.monotonic()
-    for sent, (position_only, message) in enumerate(_messages(snapshot, edges, map_frame)):
+    for sent, message in enumerate(_messages(snapshot, edges, map_frame)):
         while rate and (rest := start + sent / rate - time.monotonic()) > 0:
             time.sleep(min(rest, 0.1))
             if running.stopping():
                 break
         if running.stopping():
             return
-        publishers[position_only].send(message)
-    for publisher in publishers:
-        publisher.flush()
+        publisher.send(message)
+    publisher.flush()
     node.get_logger().info(f"Replayed {len(edges.source)} edges of {path}.")
 
 

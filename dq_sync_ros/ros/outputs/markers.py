@@ -1,176 +1,158 @@
-"""The graph as RViz markers."""
+"""The graph and the robots as RViz markers, all in the map's frame."""
 
 from __future__ import annotations
 
 import colorsys
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 from visualization_msgs.msg import Marker
 
-from dq_sync_ros import Edges, Snapshot
+from dq_sync_ros import Edges
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.fleet import wire
+from dq_sync_ros.core.arrays import Flags, Floats
 from dq_sync_ros.fleet.outputs.robot_poses import RobotPose
-from dq_sync_ros.fleet.outputs.selection import frame_of
-
-Colour = tuple[float, float, float, float]
+from dq_sync_ros.fleet.outputs.scene import Scene
+from dq_sync_ros.fleet.outputs.verdicts import is_odometry, worst_rejected
+from dq_sync_ros.fleet.transforms import unjoined_prefix
+from dq_sync_ros.ros.outputs.shapes import TEXT_PIXELS, Colour, Label, Pen, Shape
 
 ACCEPTED: Colour = (0.1, 0.8, 0.2, 0.8)
 STRAINED: Colour = (1.0, 0.85, 0.0, 1.0)
-REJECTED: Colour = (1.0, 0.1, 0.1, 0.8)
-WAITING: Colour = (0.6, 0.6, 0.6, 0.8)
+REJECTED: Colour = (1.0, 0.25, 0.2, 0.4)
+WAITING: Colour = (0.7, 0.7, 0.7, 0.5)
 PLAIN: Colour = (1.0, 1.0, 1.0, 1.0)
+POINT: Colour = (1.0, 0.65, 0.2, 1.0)
+NOTE: Colour = (0.8, 0.8, 0.8, 1.0)
+RESIDUAL: Colour = (0.9, 0.5, 0.45, 1.0)
+RULINGS: dict[int, tuple[str, Colour]] = {1: ("trusted", PLAIN), -1: ("rejected", POINT)}
 
+# Widths, in pixels.
+_PATH, _CLOSURE, _THIN, _DOT, _ARROW = 3.5, 2.0, 1.3, 7.0, 48.0
+_DIMMED, _SIGHTING = 0.55, 0.3  # of the opacity
 # The chi2 that 99 % of true edges stay below, and at which an accepted one is drawn as strained.
 _STRAINED_CHI2 = 16.8
-_LINE_WIDTH, _DOT_SIZE, _TEXT_HEIGHT = 0.05, 0.2, 0.3
-_MAX_UNJOINED = 20
-_MAX_LABELS = 100
+_MAX_RESIDUALS, _MAX_NAMES = 100, 300
 _DEVIATIONS = 2.0
-_NO_POINTS = np.empty((0, 3))
-
-
-class Shape(NamedTuple):
-    """The fields of a Marker that we use."""
-
-    frame: str
-    namespace: str
-    kind: int
-    scale: Sequence[float]
-    colour: Colour
-    points: Floats = _NO_POINTS
-    colours: Floats = _NO_POINTS
-    pose: ArrayLike = se3.IDENTITY
-    text: str = ""
-    action: int = Marker.ADD
 
 
 def robot_colour(index: int) -> Colour:
     """Hues from cyan to magenta, well spread, and clear of the verdicts' green and red."""
-    hue = 0.48 + 0.42 * ((0.25 + 0.618 * index) % 1)
-    return (*colorsys.hsv_to_rgb(hue, 0.75, 1.0), 1.0)
+    hue = 0.48 + 0.42 * ((0.15 + 0.382 * index) % 1)
+    return (*colorsys.hsv_to_rgb(hue, 0.6, 1.0), 1.0)
 
 
-def describe_edge(snapshot: Snapshot, edges: Edges, row: int, map_frame: str) -> str:
-    source = edges.source[row]
-    start = map_frame if source < 0 else snapshot.frames[source]
-    return f"{start} -> {snapshot.frames[edges.target[row]]}"
+def draw_graph(scene: Scene, edges: Edges, pen: Pen) -> list[Shape]:
+    drawing = _Drawing(scene, edges, pen)
+    return [*drawing.paths(), *drawing.verdicts(), *drawing.frames(), *pen.labels(drawing.labels())]
 
 
-def worst_rejected(edges: Edges, limit: int) -> np.ndarray:
-    rows = np.flatnonzero(~edges.accepted & ~edges.waiting)
-    return rows[np.argsort(-edges.chi2[rows], kind="stable")[:limit]]
+def draw_robots(
+    scene: Scene, robots: Sequence[RobotPose], pen: Pen, map_frame: str
+) -> Iterator[Shape]:
+    """Each robot's name, its pose as an arrow, and its position's covariance as an ellipsoid."""
+    snapshot, length = scene.snapshot, _ARROW * pen.pixel
+    for robot in robots:
+        name, colour = robot.robot or "robot", robot_colour(snapshot.robots.index(robot.robot))
+        xyz, solid = robot.pose[:3], colour
+        if robot.frame != map_frame:
+            root = snapshot.index(robot.frame.removeprefix(unjoined_prefix(map_frame)))
+            if not scene.shown[root]:
+                continue
+            xyz, solid = xyz + scene.xyz[root] - snapshot.xyz[root], _faded(colour, _DIMMED)
+        arrow, pose = (length, length / 4, length / 4), (*xyz, *robot.pose[3:])
+        yield Shape(f"pose/{name}", Marker.ARROW, arrow, solid, pose=pose)
+        # On its left, clear of its path.
+        left = xyz + se3.rotate(robot.pose[3:], np.array([length / 2, length / 2, 0.0]))
+        yield pen.text(f"name/{name}", left, name, PLAIN)
+        variances, axes = np.linalg.eigh(robot.covariance[:3, :3])
+        axes[:, 0] *= np.sign(np.linalg.det(axes))
+        pose = (*xyz, *Rotation.from_matrix(axes).as_quat())
+        size = 2 * _DEVIATIONS * np.sqrt(np.maximum(variances, 1e-6))
+        yield Shape(f"covariance/{name}", Marker.SPHERE, size, _faded(solid, 0.3), pose=pose)
 
 
-def draw_graph(snapshot: Snapshot, edges: Edges, map_frame: str) -> Iterator[Shape]:
-    """The map, and the largest components outside it, each in its own frame."""
-    group = np.where(snapshot.in_map, -1, snapshot.root)
-    groups, first, sizes = np.unique(group, return_index=True, return_counts=True)
-    order = np.lexsort((-sizes, groups >= 0))[: _MAX_UNJOINED + 1]
-    for which in order:
-        frame = frame_of(snapshot, first[which], map_frame)
-        yield from _Component(snapshot, edges, group == groups[which], frame, map_frame).shapes()
+def _faded(colour: Colour, share: float) -> Colour:
+    return (*colour[:3], colour[3] * share)
 
 
-def draw_estimate(snapshot: Snapshot, estimate: RobotPose) -> Iterator[Shape]:
-    """A robot's pose as an arrow, and the covariance of its position as an ellipsoid."""
-    colour, name = robot_colour(snapshot.robots.index(estimate.robot)), estimate.robot or "robot"
-    arrow = (0.6, 0.12, 0.12)
-    yield Shape(estimate.frame, f"pose/{name}", Marker.ARROW, arrow, colour, pose=estimate.pose)
-    variances, axes = np.linalg.eigh(estimate.covariance[:3, :3])
-    axes[:, 0] *= np.sign(np.linalg.det(axes))
-    pose = np.concatenate([estimate.pose[:3], Rotation.from_matrix(axes).as_quat()])
-    size = 2 * _DEVIATIONS * np.sqrt(np.maximum(variances, 1e-6))
-    faint = (*colour[:3], 0.3)
-    yield Shape(estimate.frame, f"covariance/{name}", Marker.SPHERE, size, faint, pose=pose)
+class _Drawing:
+    def __init__(self, scene: Scene, edges: Edges, pen: Pen) -> None:
+        self._scene, self._snapshot, self._edges, self._pen = scene, scene.snapshot, edges, pen
+        self._drawn, self._in_map = scene.drawn(edges), scene.snapshot.in_map[edges.target]
+        self._odometry = self._drawn & is_odometry(scene.snapshot, edges)
+        self._plain = scene.shown & (scene.snapshot.robot < 0)
 
+    def paths(self) -> Iterator[Shape]:
+        robot = self._snapshot.robot[self._edges.target]
+        for index in np.unique(robot[self._odometry]):
+            name = f"odometry/{self._snapshot.robots[index] or 'robot'}"
+            chosen = self._odometry & (robot == index)
+            yield from self._lines(name, chosen, _PATH, robot_colour(index))
 
-class _Component:
-    def __init__(
-        self, snapshot: Snapshot, edges: Edges, inside: np.ndarray, frame: str, map_frame: str
-    ) -> None:
-        self._snapshot, self._edges, self._inside = snapshot, edges, inside
-        self._frame, self._in_map = frame, frame == map_frame
-
-    def shapes(self) -> Iterator[Shape]:
-        snapshot, edges = self._snapshot, self._edges
-        source, target, prior = edges.source, edges.target, edges.source < 0
-        at_source = np.where(prior, self._in_map, self._inside[source])
-        at_target = self._inside[target]
-        whole, robot = at_source & at_target, snapshot.robot[target]
-        same_robot = ~prior & (robot >= 0) & (snapshot.robot[source] == robot)
-        consecutive = np.abs(snapshot.number[source] - snapshot.number[target]) == 1
-        odometry = whole & same_robot & (consecutive | edges.trusted) & edges.accepted
-        for index in np.unique(robot[odometry]):
-            name = f"odometry/{snapshot.robots[index] or 'robot'}"
-            yield self._lines(name, odometry & (robot == index), robot_colour(index))
-        accepted = whole & edges.accepted & ~odometry
-        yield self._by_strain("closures/accepted", accepted & ~prior)
-        yield self._by_strain("priors/accepted", accepted & prior)
+    def verdicts(self) -> Iterator[Shape]:
+        edges, prior = self._edges, self._edges.source < 0
+        judged = self._drawn & ~self._odometry & (edges.ruling == 0)
         rejected = ~edges.accepted & ~edges.waiting
-        yield self._lines("closures/rejected", whole & rejected & ~prior, REJECTED)
-        yield self._lines("priors/rejected", whole & rejected & prior, REJECTED)
-        yield self._dots("priors/measured", edges.xyz[whole & prior], WAITING)
-        # A line to another component would show a relation that is not known.
-        ends = np.concatenate([source[at_source & ~whole & ~prior], target[at_target & ~whole]])
-        yield self._dots("closures/waiting", snapshot.xyz[ends], WAITING)
-        plain = np.flatnonzero(self._inside & (snapshot.robot < 0))
-        yield self._dots("frames", snapshot.xyz[plain], PLAIN)
-        for row in plain[:_MAX_LABELS]:
-            yield self._label("names", snapshot.xyz[row], snapshot.frames[row], PLAIN)
-        for row in worst_rejected(edges, _MAX_LABELS):
-            if whole[row]:
-                middle = self._ends(np.array([row])).mean(axis=0)
-                yield self._label("residuals", middle, f"chi2={edges.chi2[row]:.3g}", REJECTED)
+        for kind, chosen, width, opacity in (
+            ("closures", judged & ~prior & ~edges.position_only, _CLOSURE, 1.0),
+            ("sightings", judged & ~prior & edges.position_only, _THIN, _SIGHTING),
+            ("priors", judged & prior, _CLOSURE, 1.0),
+        ):
+            low, high = _faded(ACCEPTED, opacity), _faded(STRAINED, opacity)
+            yield from self._lines(f"{kind}/accepted", chosen & edges.accepted, width, low, high)
+            faint = _faded(REJECTED, opacity**0.5)
+            yield from self._lines(f"{kind}/rejected", chosen & rejected, _THIN, faint)
+            yield from self._lines(f"{kind}/waiting", chosen & edges.waiting, _THIN, WAITING)
+        for ruling, (word, colour) in RULINGS.items():
+            chosen = self._drawn & (edges.ruling == ruling)
+            yield from self._lines(f"rulings/{word}", chosen, _PATH, colour)
+        yield self._pen.dots("priors/measured", edges.xyz[self._drawn & prior], _DOT / 2, WAITING)
 
-    def _ends(self, chosen: np.ndarray) -> Floats:
-        """Two points an edge. A prior runs from where it was measured to its frame."""
-        xyz, edges = self._snapshot.xyz, self._edges
-        source = edges.source[chosen]
-        start = np.where(source[:, None] < 0, edges.xyz[chosen], xyz[source])
-        return np.stack([start, xyz[edges.target[chosen]]], axis=1).reshape(-1, 3)
+    def frames(self) -> Iterator[Shape]:
+        snapshot, xyz = self._snapshot, self._scene.xyz
+        for name, chosen, colour in (
+            ("frames", self._plain & ~snapshot.point, PLAIN),
+            ("points", self._scene.shown & snapshot.point, POINT),
+        ):
+            for where, opacity in ((snapshot.in_map, 1.0), (~snapshot.in_map, _DIMMED)):
+                yield self._pen.dots(name, xyz[chosen & where], _DOT, _faded(colour, opacity))
 
-    def _lines(self, name: str, chosen: np.ndarray, colour: Colour) -> Shape:
-        width = (_LINE_WIDTH, 0.0, 0.0)
-        return Shape(self._frame, name, Marker.LINE_LIST, width, colour, self._ends(chosen))
+    def labels(self) -> Iterator[Label]:
+        """The most important first."""
+        scene, snapshot, edges = self._scene, self._snapshot, self._edges
+        for rows, (low, high) in scene.unjoined:
+            robots = [
+                snapshot.robots[i] or "robot" for i in np.unique(snapshot.robot[rows]) if i >= 0
+            ]
+            name = ", ".join(robots[:3]) or snapshot.frames[snapshot.root[rows[0]]]
+            # Beneath it, clear of a robot's own name.
+            spot = np.array(
+                [(low[0] + high[0]) / 2, low[1] - 2.2 * TEXT_PIXELS * self._pen.pixel, low[2]]
+            )
+            yield Label("unjoined", spot, f"{name}: not in the map", NOTE)
+        for row in np.flatnonzero(self._drawn & (edges.ruling != 0))[-_MAX_NAMES:]:
+            word, colour = RULINGS[edges.ruling[row]]
+            yield Label("rulings/labels", self._middle(row), f"{word} by operator", colour)
+        for row in np.flatnonzero(self._plain & ~snapshot.point)[:_MAX_NAMES]:
+            yield Label("names", scene.xyz[row], snapshot.frames[row], PLAIN)
+        for row in worst_rejected(edges, _MAX_RESIDUALS):
+            if self._drawn[row] and not edges.ruling[row]:
+                yield Label("residuals", self._middle(row), f"chi2={edges.chi2[row]:.3g}", RESIDUAL)
 
-    def _by_strain(self, name: str, chosen: np.ndarray) -> Shape:
-        strain = np.minimum(self._edges.chi2[chosen] / _STRAINED_CHI2, 1).repeat(2)[:, None]
-        colours = (1 - strain) * ACCEPTED + strain * STRAINED
-        return self._lines(name, chosen, ACCEPTED)._replace(colours=colours)
+    def _middle(self, row: int) -> Floats:
+        return self._scene.ends(self._edges, np.array([row]))[0].mean(axis=0)
 
-    def _dots(self, name: str, points: Floats, colour: Colour) -> Shape:
-        return Shape(self._frame, name, Marker.SPHERE_LIST, (_DOT_SIZE,) * 3, colour, points)
-
-    def _label(self, name: str, xyz: Floats, text: str, colour: Colour) -> Shape:
-        pose = (xyz[0], xyz[1], xyz[2] + _TEXT_HEIGHT, 0.0, 0.0, 0.0, 1.0)
-        height = (0.0, 0.0, _TEXT_HEIGHT)
-        return Shape(
-            self._frame, name, Marker.TEXT_VIEW_FACING, height, colour, pose=pose, text=text
-        )
-
-
-def write_markers(shapes: Sequence[Shape], map_frame: str) -> bytes:
-    """A visualization_msgs/MarkerArray that replaces all that was drawn before."""
-    lists = (Marker.LINE_LIST, Marker.SPHERE_LIST)
-    clear = Shape(map_frame, "", Marker.ARROW, (0.0,) * 3, PLAIN, action=Marker.DELETEALL)
-    drawn = [clear, *(shape for shape in shapes if shape.kind not in lists or len(shape.points))]
-    out = wire.Writer().integers(len(drawn))
-    for number, shape in enumerate(drawn):
-        # Stamp 0 asks RViz for the latest transform, so a latched picture never grows too old.
-        out.header(0, shape.frame).string(shape.namespace).integers(
-            number, shape.kind, shape.action
-        )
-        out.doubles(shape.pose).doubles(shape.scale).floats(shape.colour)
-        out.integers(0, 0).flag(False)  # lifetime, frame_locked
-        out.integers(len(shape.points)).doubles(shape.points)
-        out.integers(len(shape.colours)).floats(shape.colours)
-        out.string("").header(0, "").string("").integers(0, 0)  # no texture
-        out.string(shape.text)
-        out.string("").string("").integers(0).flag(False)  # no mesh
-    return out.done()
+    def _lines(
+        self, name: str, chosen: Flags, width: float, colour: Colour, strained: Colour | None = None
+    ) -> Iterator[Shape]:
+        """Those in the map, then dimmed those outside it."""
+        for where, opacity in ((self._in_map, 1.0), (~self._in_map, _DIMMED)):
+            if not len(rows := np.flatnonzero(chosen & where)):
+                continue
+            colours, faded = None, _faded(colour, opacity)
+            if strained:
+                strain = np.minimum(self._edges.chi2[rows] / _STRAINED_CHI2, 1)[:, None]
+                colours = (1 - strain) * faded + strain * _faded(strained, opacity)
+            yield self._pen.lines(name, self._scene.ends(self._edges, rows), width, faded, colours)

@@ -4,26 +4,26 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable
+from concurrent.futures import Future, wait
 from typing import TypeVar
 
 import numpy as np
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.publisher import Publisher
-from sensor_msgs.msg import PointCloud2
-from visualization_msgs.msg import MarkerArray
 
 from dq_sync_ros import Edges, Snapshot, Synchronizer
 from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.config import TOPIC_NAME
 from dq_sync_ros.fleet.fleet import Fleet
 from dq_sync_ros.fleet.outputs.selection import frame_of, path_rows, poses_of
+from dq_sync_ros.fleet.outputs.verdicts import describe_edge, worst_rejected
 from dq_sync_ros.fleet.solving.worker import Solution
-from dq_sync_ros.ros.middleware import compat
 from dq_sync_ros.ros.middleware.loop import Loop
 from dq_sync_ros.ros.middleware.publishers import advertise, latched
-from dq_sync_ros.ros.outputs import markers
+from dq_sync_ros.ros.outputs.pictures import Pictures
 from dq_sync_ros.ros.outputs.robot_topics import RobotTopics, robot_topic
+from dq_sync_ros.ros.outputs.view import View
 
 T = TypeVar("T")
 
@@ -33,22 +33,11 @@ MAX_REJECTIONS_LISTED = 20
 # Drawing takes at most this share of the time, however large the graph.
 _SHARE = 0.2
 _LONGEST_REST = 10.0
+_PATIENCE = 0.1
 
 
-class _View:
-    """A publisher that knows whether its subscribers have seen the current version."""
-
-    def __init__(self, publisher: Publisher) -> None:
-        self.publisher = publisher
-        self._subscribers = 0
-        self._version: object = None
-
-    def is_due(self, version: object) -> bool:
-        before, self._subscribers = self._subscribers, self.publisher.get_subscription_count()
-        due = self._subscribers > 0 and (self._subscribers > before or version != self._version)
-        if due:
-            self._version = version
-        return due
+def _graph_of(sync: Synchronizer) -> tuple[Snapshot, Edges]:
+    return sync.snapshot(), sync.edges()
 
 
 class Views:
@@ -59,29 +48,28 @@ class Views:
         self.rejections: list[tuple[str, float]] = []
         """The worst of the rejected edges, each with its chi2, for diagnostics."""
         self._node, self._config, self._problems = node, fleet.config, fleet.problems
-        self._worker, self._poses, self._scans = fleet.worker, fleet.poses, fleet.scan_store
-        self._robot_topics = robots
-        self._graph = _View(advertise(node, MarkerArray, "~/graph", latched()))
-        self._robots = _View(advertise(node, MarkerArray, "~/robots", latched()))
-        self._cloud = _View(advertise(node, PointCloud2, "~/cloud", latched()))
-        self._diagnostics = _View(diagnostics)
-        self._paths: dict[str, _View] = {}
+        self._worker, self._poses, self._robot_topics = fleet.worker, fleet.poses, robots
+        self._pictures = Pictures(node, fleet)
+        self._diagnostics = View(diagnostics)
+        self._paths: dict[str, View] = {}
         self._solution: Solution | None = None
         self._version = self._measured = 0
+        self._marginals: Future[None] | None = None
+        self._measure_at = 0.0
 
     def offer_paths(self, robots: tuple[str, ...]) -> None:
         """Advertise a path for each robot that has none yet. To be run by the executor."""
         for robot in robots[:MAX_PATH_TOPICS]:
             if robot not in self._paths and (not robot or TOPIC_NAME.fullmatch(robot[:100])):
                 topic = robot_topic(robot[:100], "path")
-                view = _View(advertise(self._node, Path, topic, latched()))
+                view = View(advertise(self._node, Path, topic, latched()))
                 self._paths = {**self._paths, robot: view}
 
     def _step(self) -> float:
         start, solution = time.monotonic(), self._worker.solution
         if solution is not self._solution:
             self._solution, self._version = solution, self._version + 1
-        for draw in (self._draw_robots, self._draw_graph, self._draw_paths, self._draw_cloud):
+        for draw in (self._draw_cloud, self._draw_graph, self._draw_robots, self._draw_paths):
             with self._problems.survive("Drawing"):
                 draw(solution)
         spent = time.monotonic() - start
@@ -91,37 +79,53 @@ class Views:
         return self._worker.ask(function).result()
 
     def _draw_robots(self, solution: Solution) -> None:
-        watched = self._robots.publisher.get_subscription_count() > 0
-        if self._measured != self._version and (watched or self._robot_topics.has_subscribers()):
-            self._measured = self._version
-            self._worker.ask_refined(self._poses.measure).result()
+        watched = self._pictures.robots.is_watched()
+        if watched or self._robot_topics.has_subscribers():
+            self._measure()
         if watched:
-            snapshot = solution.snapshot
-            shapes = [
-                shape
-                for estimate in self._poses.current(snapshot)
-                for shape in markers.draw_estimate(snapshot, estimate)
-            ]
-            self._robots.publisher.publish(markers.write_markers(shapes, self._config.map_frame))
+            self._pictures.draw_robots(solution.snapshot)
+
+    def _measure(self) -> None:
+        """Keep the robots' marginals current, without waiting for the refinement that they need."""
+        now = time.monotonic()
+        if self._marginals is not None:
+            if not self._marginals.done():
+                return
+            finished, self._marginals = self._marginals, None
+            finished.result()
+        if self._measured != self._version and now >= self._measure_at:
+
+            def rest(_: object) -> None:
+                self._measure_at = now + min((time.monotonic() - now) / _SHARE, _LONGEST_REST)
+
+            self._measured, self._marginals = (
+                self._version,
+                self._worker.ask_refined(self._poses.measure),
+            )
+            self._marginals.add_done_callback(rest)
+            wait([self._marginals], _PATIENCE)
 
     def _draw_graph(self, solution: Solution) -> None:
+        pictures = self._pictures
+        while pictures.clicks:
+            pictures.rule_on_click(*self._ask(_graph_of))
         if not solution.summary.rejected:
             self.rejections = []
         to_list = solution.summary.rejected and self._diagnostics.is_due(self._version)
-        to_draw = self._graph.is_due(self._version)
-        if not (to_list or to_draw):
-            return
-        snapshot, edges = self._ask(lambda sync: (sync.snapshot(), sync.edges()))
-        self._list_rejections(snapshot, edges)
-        if to_draw:
-            shapes = list(markers.draw_graph(snapshot, edges, self._config.map_frame))
-            self._graph.publisher.publish(markers.write_markers(shapes, self._config.map_frame))
+        to_draw = pictures.graph.is_due(self._version)
+        if to_list or to_draw:
+            snapshot, edges = self._ask(_graph_of)
+            self._list_rejections(snapshot, edges)
+            if to_draw:
+                pictures.draw_graph(snapshot, edges)
+        pictures.repeat_graph()
+        pictures.aim_camera()
 
     def _list_rejections(self, snapshot: Snapshot, edges: Edges) -> None:
         map_frame = self._config.map_frame
         self.rejections = [
-            (markers.describe_edge(snapshot, edges, row, map_frame), float(edges.chi2[row]))
-            for row in markers.worst_rejected(edges, MAX_REJECTIONS_LISTED)
+            (describe_edge(snapshot, edges, row, map_frame), float(edges.chi2[row]))
+            for row in worst_rejected(edges, MAX_REJECTIONS_LISTED)
         ]
 
     def _draw_paths(self, solution: Solution) -> None:
@@ -137,11 +141,7 @@ class Views:
                 )
 
     def _draw_cloud(self, solution: Solution) -> None:
-        version = (self._version if len(self._scans) else 0, self._scans.version)
-        if self._cloud.is_due((version, self._config.cloud_voxel)):
-            points = self._scans.merged(solution.snapshot)
-            cloud = compat.create_cloud(self._now(), self._config.map_frame, points)
-            self._cloud.publisher.publish(cloud)
+        self._pictures.draw_cloud(solution.snapshot, self._version)
 
     def _now(self) -> int:
         return self._node.get_clock().now().nanoseconds
