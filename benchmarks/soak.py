@@ -214,7 +214,7 @@ def resume(keyframes: int, false: float) -> Iterator[list[str]]:
             end(ros.sync)
             start = time.monotonic()
             ros.launch(robots=["r1"])
-            robot.drive(0)  # once the node has subscribed
+            ros.wait(lambda: "Recording to" in ros.log(), "the node's first line")
             up, after = time.monotonic(), robot.first_correction()
             shown = time.monotonic()
             ros.settle(timeout=PATIENCE)
