@@ -65,14 +65,11 @@ class Fleet:
     def resume(self) -> None:
         """Before any input, restore what the database holds, if there is one."""
         if journal := self.worker.journal:
-            handover, anchors = journal.peek(self.config.planar)
+            robots = {robot.name for robot in self.roster.robots}
+            handover, anchors = journal.peek(self.config.planar, robots)
             for each in (self.odometry, self.gps, self.clicks):
                 each.take_over(handover)
-            # Only the graph can tell which keyframe numbers are free for a robot that is new.
-            followed = {robot.name for robot in self.roster.robots}
-            self.worker.resume(
-                anchors if followed and followed <= set(handover.numbering) else None
-            )
+            self.worker.resume(anchors)
             self.roster.continue_after(handover.numbering, self.worker.solution.snapshot)
 
     def tick(self) -> None:

@@ -51,8 +51,8 @@ class Journal:
         self._newest: dict[str, str] = {}  # each robot's keyframe
         self._anchors: list[anchors.Anchor] = []
 
-    def peek(self, planar: bool) -> tuple[Handover, Snapshot | None]:
-        """What is quick to read: with the handover, the anchors of a file that is not."""
+    def peek(self, planar: bool, robots: set[str]) -> tuple[Handover, Snapshot | None]:
+        """What is quick to read: the handover, and anchors for the robots if the rest is not."""
         path = self.recorder.path
         self._problems.log.info(f"Recording to {path}")
         if crowding := room.crowding(path):
@@ -63,11 +63,13 @@ class Journal:
                     f"{path} was recorded with planar set to {str(past.planar).lower()}; "
                     "set it so again, or name another database"
                 )
-            handover, stored = past.handover(), past.anchors()
+            handover, self._anchors = past.handover(), past.anchors()
             self._newest = {robot: last[-1].name for robot, last in handover.keyframes.items()}
-            if stored and room.size(path) > _SMALL_FILE:
+            slow = robots and self._anchors and room.size(path) > _SMALL_FILE
+            # Only the graph can tell which numbers are free for a robot that it had not followed.
+            if slow and not any(map(past.names_keyframes_of, robots - set(handover.numbering))):
                 with suppress(InputError):  # The graph itself will tell.
-                    return handover, anchors.snapshot_of(stored)
+                    return handover, anchors.snapshot_of(self._anchors)
         return handover, None
 
     def restore(self, sync: Synchronizer, sink: Sink) -> None:
@@ -103,6 +105,10 @@ class Journal:
         written, self.backlog, self.failure, self._scan_bytes = self.backlog, [], "", 0
         self._newest |= {new.robot: new.name for new in written if isinstance(new, Keyframe)}
         return written + left_out
+
+    def is_as_last_shown(self, snapshot: Snapshot) -> bool:
+        """Whether there are robots, and a solution has them where they were."""
+        return anchors.agree(anchors.anchors_of(snapshot, self._newest.values()), self._anchors)
 
     def note_solution(self, snapshot: Snapshot) -> None:
         """Before a solution is shown, store what would bring the robots back to it."""

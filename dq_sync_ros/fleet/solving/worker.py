@@ -202,7 +202,11 @@ class Worker:
         with self._writing:
             self.journal.restore(self._sync, partial(self._pass_on, self._first_sinks))
         with self._problems.survive("Solving the recorded graph"):
-            self._sync.refine()
+            self._sync._update_deferring()
+            # Updates need not wait for a refinement, unless the robots would jump without it.
+            self.refiner.unrefined = self.journal.is_as_last_shown(self._sync.snapshot())
+            if not self.refiner.unrefined:
+                self._sync.refine()
         self._hand_over()
         if (summary := self.solution.summary).frames:
             self._problems.log.info(f"Resumed {summary.frames} frames and {summary.edges} edges.")

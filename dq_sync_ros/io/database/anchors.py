@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from dq_sync_ros import Snapshot, Synchronizer
+from dq_sync_ros.core.algebra import se3
+
+_UNNOTICED = 1e-3  # metres and radians
 
 
 class Anchor(NamedTuple):
@@ -27,6 +32,14 @@ def anchors_of(snapshot: Snapshot, frames: Iterable[str]) -> list[Anchor]:
         )
         for row in dict.fromkeys([int(snapshot.in_map.argmax()), *rows] if rows else [])
     ]
+
+
+def agree(anchors: Sequence[Anchor], others: Sequence[Anchor]) -> bool:
+    """Whether no robot would notice the change from the ones to the others."""
+    if not anchors or [anchor[:2] for anchor in anchors] != [other[:2] for other in others]:
+        return False
+    poses = (np.array([anchor.pose for anchor in each]) for each in (anchors, others))
+    return bool(np.abs(se3.log(se3.between(*poses))).max() < _UNNOTICED)
 
 
 def snapshot_of(anchors: Iterable[Anchor]) -> Snapshot:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import glob
 import heapq
 import json
 import os
@@ -98,6 +99,16 @@ class Recording:
         """Whether no measurement has come since the last reset."""
         tables = "edges", "position_edges", "priors", "gravity", "frames", "keyframes"
         return all(self._last_id(table) <= self.last_reset for table in tables)
+
+    def names_keyframes_of(self, robot: str) -> bool:
+        """Whether any record may do so. It is quick beside reading them."""
+        pattern = f"{glob.escape(robot)}/[0-9]*" if robot else "[0-9]*"
+        queries = (
+            f"SELECT 1 FROM {table} WHERE {column} GLOB ?"
+            for table in schema.RECORD_OF
+            for column in schema.columns(table, self.version).keys() & {"source", "target", "frame"}
+        )
+        return any(self._execute(query, (pattern,)).fetchone() for query in queries)
 
     def records(self, after: int = 0, until: int = _LAST_ID) -> Iterator[Numbered]:
         """Of the records since the last reset, those in a range of ids, in order."""

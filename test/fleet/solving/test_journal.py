@@ -199,7 +199,7 @@ def test_robots_are_where_they_were_before_a_large_graph_is_read(rig, path, plan
     rig.publish("~/edges", transform("r1/0", "r1/6", arc(3.65)))  # after the last checkpoint
     before = rig.shown()
 
-    fleet = rig.start(values, spawn=lambda job: job())
+    fleet = rig.start({**values, "robots": ["r1", "r2", "new"]}, spawn=lambda job: job())
     for robot in ("r1", "r2"):
         rig.drive(robot, arc(np.arange(41, 60) / 10), start=105)
     corrections = fleet.corrections.current(fleet.worker.solution.snapshot)
@@ -207,5 +207,31 @@ def test_robots_are_where_they_were_before_a_large_graph_is_read(rig, path, plan
     for _, parent, child, pose in corrections:
         assert parent == before[child][0] and distance(pose, before[child][1]) < 1e-9
     for child, (parent, pose) in before.items():
-        rig.expect(parent, child, pose, 1e-4)
-    rig.settle(scans=5, segments=1, components=2)
+        rig.expect(parent, child, pose, 1e-3)
+    rig.settle(scans=5, components=2)
+    assert [robot.track.segments for robot in fleet.roster.robots] == [1, 1, 0]
+
+
+def test_a_resumed_graph_takes_edges_before_its_first_refinement_ends(rig, path):
+    values, jobs = {"database": str(path), "robots": ["r1"]}, []
+    rig.start(values)
+    rig.drive("r1", ARC)
+    rig.publish("~/edges", transform("r1/0", "r1/6", arc(3.65)))
+    rig.wait(1)
+    worker = rig.start(values, spawn=jobs.append).worker
+    worker.step()
+    rig.publish("~/edges", transform("r1/6", "tag"))
+    worker.step()
+    assert len(jobs) == 1 and "tag" in worker.solution.snapshot
+
+
+def test_a_robot_that_is_followed_anew_keeps_clear_of_a_large_graphs_names(rig, path):
+    rig.start({"database": str(path), "robots": ["r1"]})
+    rig.drive("r1", ARC)
+    rig.publish("~/edges", *chain(5, "r2"))
+    for n in range(5):
+        rig.fleet.worker.put(Scan(f"r1/{n}", "lidar", POINTS))
+    rig.settle()
+    rig.start({"database": str(path), "robots": ["r1", "r2"]}, spawn=lambda job: job())
+    rig.drive("r2", ARC[:1])
+    rig.settle(keyframe="r2/7")
