@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, surviving, where
-from dq_sync_ros.core.estimation import dqgpm, placement, refinement, revision, sparse
+from dq_sync_ros.core.estimation import dqgpm, gravity, placement, refinement, revision, sparse
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph import fusion
 from dq_sync_ros.core.graph.frames import Frames
@@ -202,7 +202,9 @@ class Solver:
                 return False
             self.pending = [] if instead.all() else [new[~instead]]
             self.judge.unreviewed |= self.settings.robust and self._any_left_out()
-            if abs(estimate.cost - before) > _UPHEAVAL * min(estimate.cost, before) + _NOTICEABLE:
+            change, least = abs(estimate.cost - before), min(estimate.cost, before)
+            estimate.strained |= change > _UPHEAVAL * least + _NOTICEABLE
+            if estimate.strained:
                 return False
         if 8 * measurements.removed > measurements.size and not self.deferred:
             self._compact()
@@ -233,6 +235,8 @@ class Solver:
             if not placement.wait(estimate, closing[apart]):
                 return False
             closing = closing[~apart]
+        if estimate.gauge.askew:
+            closing = closing[~gravity.gives_way(estimate, closing)]
         if measurements.partial and placement.upset_by(estimate, closing):
             self._rejudge |= not measurements.position_only[closing].all()
             return False
@@ -249,8 +253,7 @@ class Solver:
         if not self.settings.refinement:
             estimate.close(closing, dqgpm.EXACT)
         elif len(closing):
-            revision.accept(estimate, closing)
-            revision.settle(estimate, self.settings.refine_tolerance)
+            revision.accept(estimate, closing, self.settings.refine_tolerance)
         return True
 
     def _any_left_out(self) -> bool:
@@ -271,7 +274,8 @@ class Solver:
         else:
             estimate = self._from_cold(self.measurements.usable())
             # Poses that were refined must not fall back to DQGPM's own answer.
-            if self.settings.refinement and self.estimate.optimum > _NOTICEABLE:
+            refined = self.estimate.optimum > _NOTICEABLE or self.estimate.strained
+            if self.settings.refinement and refined:
                 estimate.refine()
             self.estimate = estimate
         self._start_afresh()

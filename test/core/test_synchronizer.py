@@ -11,7 +11,7 @@ from synthetic import LEVEL, distance, laps, poses_of, scattered, shape_distance
 
 from dq_sync_ros import InputError, SolveError, Synchronizer
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.core.estimation import dqgpm, sparse
+from dq_sync_ros.core.estimation import dqgpm, revision, sparse
 
 GRAPHS = {"3d": laps(0), "2d": laps(1, planar=True), "dense": scattered(2, 80)}
 
@@ -224,6 +224,11 @@ def test_rotations_stay_rotations_over_a_long_run():
     assert sync.summary().cost == pytest.approx(6 * closures, rel=0.15)
 
 
+class Diverging:
+    def spread(self):
+        return np.nan
+
+
 @pytest.mark.parametrize("call", ["update", "solve"])
 def test_a_solve_that_diverges_leaves_the_last_good_poses(monkeypatch, call):
     graph = laps(13)
@@ -234,6 +239,7 @@ def test_a_solve_that_diverges_leaves_the_last_good_poses(monkeypatch, call):
     before = poses_of(sync, graph.names)
     with monkeypatch.context() as patch, pytest.raises(SolveError, match="last good poses"):
         patch.setattr(dqgpm, "iterate", lambda _, __, poses, *rest: (poses * np.nan, True))
+        patch.setattr(revision, "_quiet_cut", lambda *_, raw: Diverging())
         getattr(sync, call)()
     assert np.array_equal(poses_of(sync, graph.names), before)
     sync.refine()

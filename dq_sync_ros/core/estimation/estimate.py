@@ -20,6 +20,7 @@ from dq_sync_ros.errors import SolveError
 
 _WORTH_FACTORISING = 1000  # edges, up to which a factor is cheap however it fills in
 _PLAIN_STEPS = 40  # after which a graph that looked dense is factorised after all
+_DIVERGED = "the solve diverged; the last good poses stand"
 _MOST_STEPS = 200  # that a backlog remembers
 
 
@@ -50,6 +51,7 @@ class Estimate(Table):
     optimum = 0.0  # a lower bound on the least cost: the last refined one, which edges only raise
     tolerance = math.inf  # that a refinement reached, if nothing has changed since
     backlog = Backlog()
+    waste = 0.5  # the share of a backlog's rise that Gauss-Newton has lately taken back
     strained = False  # some part is known to be far from its optimum
     dense = False  # plain steps converge fast, and a factor would fill in
     _centred = True  # the matrix's entries are DQGPM's own, or those of the present poses
@@ -230,11 +232,12 @@ class Estimate(Table):
         self.matrix.remove(rows)
         self._count(rows, -1)
 
-    def move(self, frames: Ints, poses: Floats, rows: Ints) -> None:
-        """Set the poses of some frames, on which no accepted rows but `rows` depend."""
-        cost = self.cost - _kernels.total_chi2(self.measurements, rows, self._poses)
-        self._poses[frames] = poses
-        self._cost = max(cost, 0.0) + _kernels.total_chi2(self.measurements, rows, self._poses)
+    def moved(self, rise: float) -> None:
+        """Note that some poses were set in place, and by how much that raised the cost."""
+        if not math.isfinite(rise):
+            raise SolveError(_DIVERGED)
+        if self._cost is not None:
+            self._cost = max(self._cost + rise, 0.0)
         self.tolerance, self._centred = math.inf, False
 
     def close(self, rows: Ints, effort: dqgpm.Effort) -> None:
@@ -358,7 +361,7 @@ class Estimate(Table):
     @staticmethod
     def _finite(poses: Floats) -> Floats:
         if not math.isfinite(inner(poses, poses)):
-            raise SolveError("the solve diverged; the last good poses stand")
+            raise SolveError(_DIVERGED)
         return poses
 
 

@@ -4,10 +4,7 @@ from __future__ import annotations
 
 from functools import cached_property
 
-import numpy as np
-
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.estimation import dqgpm
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.estimation.gauge import Gauge
 from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
@@ -23,21 +20,15 @@ class Window(Estimate):
     free frames. Its frames are the world, the free frames and their held neighbours, each of
     which is its own root. A frame with many more rows than `size`, such as a marker, is held too.
 
-    DQGPM sees the present poses as its fixed point, but for the first `raw` seeds.
+    `closed` and `leak` are those of a `Cut`.
     """
 
-    def __init__(self, whole: Estimate, seeds: Ints, size: int, raw: int = 0) -> None:
-        self.whole = whole
-        (
-            self.whole_frames,
-            self.whole_rows,
-            self._ends,
-            self._poses,
-            self._root,
-            self._distances,
-            self._probe,
-            columns,
-        ) = whole.measurements.incidence.cut(whole, seeds, size, raw)
+    def __init__(self, whole: Estimate, seeds: Ints, size: int) -> None:
+        self.whole, cut = whole, _kernels.Cut(whole, seeds, size)
+        self.closed, self.leak = cut.closed, cut.leak
+        self.whole_frames, self._root, self._poses, self.whole_rows, self._ends, columns = (
+            cut.arrays()
+        )
         self.matrix, self._ring = MeasurementMatrix.of(*columns), self._root
         self.size = self._capacity = len(self._root)
 
@@ -53,42 +44,16 @@ class Window(Estimate):
     def dof(self) -> int:
         return self.whole.measurements.dof
 
-    @property
-    def closed(self) -> bool:
-        """Whether a larger window would be no different."""
-        return not np.count_nonzero(self._distances)
-
     def apart(self, rows: Ints) -> Flags:
         return self.whole.apart(self.whole_rows[rows])
 
-    def leak(self) -> float:
-        """About how much of the seeds' chi2 stays only because the border is held.
-
-        A force f on the border could do the work f² C, for a compliance C. The outside can only
-        lower C, so that of a path through the window is an upper bound.
-        """
-        if self.closed:
-            return 0.0
-        return _kernels.leak(self.matrix, self._distances, self.laplacian().solve(self._probe))
-
-    def spread_seeds(self) -> None:
-        """One run of DQGPM."""
-        poses = dqgpm.iterate(self.matrix, self.laplacian(), self._poses, None, dqgpm.ROUGH)[0]
-        self._commit(poses)
-
-    def spare_ties(self, count: int) -> Ints:
-        """For each of the first seeds, how many of the later rows tie its ends as it does.
-
-        A path of pose edges counts as any number. Without one, only gravity stands in for gravity,
-        and positions for positions, between the same two pieces that pose edges make.
-        """
-        return _kernels.spare_ties(
-            self.whole.measurements, self.whole_rows, self._ends, count, self.size
-        )
-
     def paste(self) -> None:
         """Give the whole these poses."""
-        self.whole.move(self.whole_frames, self._poses, self.whole_rows.take(self.rows))
+        whole, rows = self.whole, self.whole_rows
+        rows = rows[whole.accepted(rows)]
+        before = _kernels.total_chi2(whole.measurements, rows, whole.poses)
+        whole.poses[self.whole_frames] = self._poses
+        whole.moved(_kernels.total_chi2(whole.measurements, rows, whole.poses) - before)
 
     def _commit(self, poses: Floats) -> None:
         self._poses, self._cost = self._finite(poses), None

@@ -110,15 +110,14 @@ def stamps(values: Iterable[Any] | None, count: int) -> list[Stamp]:
         raise InputError(f"stamps must be a sequence, not {values!r}", "bad shape") from None
     if found != count:
         raise InputError(f"there are {found} stamps for {count} edges", "bad shape")
-    return [
-        value
-        if value is None or (type(value) is int and -_LATEST < value < _LATEST)
-        else _stamp(value, row)
-        for row, value in enumerate(listed)
-    ]
+    if set(map(type, listed)) == {int} and -_LATEST < min(listed) <= max(listed) < _LATEST:
+        return listed
+    return [None if value is None else _stamp(value, row) for row, value in enumerate(listed)]
 
 
 def _stamp(value: Any, row: int) -> Stamp:
+    if type(value) in (int, float) and abs(value) < _LATEST:
+        return value
     if not (isinstance(value, float | Real) and abs(cast(float, value)) < _LATEST):
         raise InputError(
             f"the stamp {value!r} is not a finite number of a sane size", "bad stamp", row

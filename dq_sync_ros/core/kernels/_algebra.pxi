@@ -98,30 +98,6 @@ cdef inline Pose *as_poses(const double[:, ::1] poses) nogil:
     return <Pose *> &poses[0, 0]
 
 
-def inner(a, b):
-    a, b = np.ascontiguousarray(a, np.float64), np.ascontiguousarray(b, np.float64)
-    cdef Py_ssize_t size = a.size
-    if b.size != size:
-        raise ValueError("the arrays differ in size")
-    cdef const double *left = <double *> address(a)
-    cdef const double *right = <double *> address(b)
-    return sum_of_products(size, left, right)
-
-
-cdef inline double sum_of_products(Py_ssize_t size, const double *a, const double *b) nogil:
-    cdef Py_ssize_t k, lane
-    cdef double total[8]
-    memset(total, 0, sizeof(total))
-    for k in range(size // 8):  # in lanes, as one running sum would wait for each addition
-        for lane in range(8):
-            total[lane] += a[8 * k + lane] * b[8 * k + lane]
-    for k in range(size - size % 8, size):
-        total[0] += a[k] * b[k]
-    for lane in range(1, 8):
-        total[0] += total[lane]
-    return total[0]
-
-
 cdef inline void product(int d, const double *a, const double *b, double *out) nogil:
     """out = a' b, for d-by-d matrices stored by rows."""
     cdef int r, c, k

@@ -1,17 +1,18 @@
 # Sparse block matrices over the graph, laid out by a `Pattern`.
 
-cdef class Blocks:
-    """The values of a block lower triangle, stored by scalar columns."""
-    cdef const int *place
-    cdef const int *starts
-    cdef const int *slot
-    cdef double *values
-    cdef object array
+cdef struct Blocks:  # the values of a block lower triangle, stored by scalar columns
+    const int *place
+    const int *starts
+    const int *slot
+    double *values
 
-    def __cinit__(self, Pattern pattern not None, int dof):
-        self.place, self.starts, self.slot = pattern.place_, pattern.starts_, pattern.slot_
-        self.array = np.zeros(<Py_ssize_t> self.starts[pattern.size] * dof * dof)
-        self.values = <double *> address(self.array)
+
+cdef zero_blocks(Blocks *h, Pattern pattern, int dof):
+    """Returns the array that holds the values."""
+    array = np.zeros(<Py_ssize_t> pattern.starts_[pattern.size] * dof * dof)
+    h.place, h.starts, h.slot = pattern.place_, pattern.starts_, pattern.slot_
+    h.values = <double *> address(array)
+    return array
 
 
 cdef inline void add_product(Blocks h, int dof, int column, int slot, const double *by_row,
@@ -21,41 +22,52 @@ cdef inline void add_product(Blocks h, int dof, int column, int slot, const doub
     cdef Py_ssize_t first = h.starts[column], height = (h.starts[column + 1] - first) * dof
     cdef double *corner = h.values + first * dof * dof + (slot - first) * dof
     cdef int a, b
-    product(dof, by_column, by_row, block)
+    for a in range(dof * dof):
+        block[a] = 0
+    subtract_product(dof, by_row, by_column, block)
     for b in range(dof):
         for a in range(dof):
-            corner[b * height + a] += block[b * dof + a]
+            corner[b * height + a] -= block[b * dof + a]
+
+
+cdef inline void add_weighted(Blocks h, int dof, Py_ssize_t k, int source, int target,
+                              const double *by_source, const double *by_target,
+                              const double *on_source, const double *on_target) nogil:
+    """Add J' W J for the k-th edge, given J = (by_source, by_target) and W J."""
+    cdef int i = h.place[source], j = h.place[target]
+    if i >= 0:
+        add_product(h, dof, i, h.starts[i], by_source, on_source)
+    if j >= 0:
+        add_product(h, dof, j, h.starts[j], by_target, on_target)
+    if h.slot[k] >= 0:
+        add_product(h, dof, min(i, j), h.slot[k], by_target if i < j else by_source,
+                    on_source if i < j else on_target)
 
 
 cdef inline void add_edge(Blocks h, int dof, Py_ssize_t k, int source, int target,
                           const double *by_source, const double *by_target) nogil:
-    """Add J' J for the k-th edge, whose Jacobian is (by_source, by_target)."""
-    cdef int i = h.place[source], j = h.place[target]
-    if i >= 0:
-        add_product(h, dof, i, h.starts[i], by_source, by_source)
-    if j >= 0:
-        add_product(h, dof, j, h.starts[j], by_target, by_target)
-    if h.slot[k] >= 0 and i < j:
-        add_product(h, dof, i, h.slot[k], by_target, by_source)
-    elif h.slot[k] >= 0:
-        add_product(h, dof, j, h.slot[k], by_source, by_target)
+    add_weighted(h, dof, k, source, target, by_source, by_target, by_source, by_target)
 
 
-def laplacian(pattern, matrix):
-    cdef Blocks h = Blocks(pattern, 1)
-    cdef Entries c = Entries(matrix)
+def laplacian(Pattern pattern not None, matrix):
+    return laplacian_of(pattern, Entries(matrix))
+
+
+cdef laplacian_of(Pattern pattern, Entries c):
+    cdef Blocks h
+    values = zero_blocks(&h, pattern, 1)
     cdef Py_ssize_t k
-    cdef double plus, minus
+    cdef double plus = 1, minus = -1, push, pull
     with nogil:
         for k in range(c.size):
-            plus = sqrt(c.weight[k])
-            minus = -plus
-            add_edge(h, 1, k, c.source[k], c.target[k], &plus, &minus)
-    return h.array
+            push, pull = c.weight[k], -c.weight[k]
+            add_weighted(h, 1, k, c.source[k], c.target[k], &plus, &minus, &push, &pull)
+    return values
 
 
-def connection_laplacian(pattern, matrix, int dof):
-    cdef Blocks h = Blocks(pattern, dof)
+def connection_laplacian(Pattern pattern not None, matrix, int dof):
+    cdef Blocks h
+    values = zero_blocks(&h, pattern, dof)
     cdef Entries c = Entries(matrix)
     cdef Py_ssize_t k
     cdef int a, b
@@ -71,40 +83,23 @@ def connection_laplacian(pattern, matrix, int dof):
                 for b in range(dof):
                     by_source[a * dof + b] = root * (<double *> &image)[b]
                     by_target[a * dof + b] = -root if a == b else 0
-            add_edge(h, dof, k, c.source[k], c.target[k], by_source, by_target)
-    return h.array
-
-
-def hessian(pattern, table, const int[::1] rows, const double[:, ::1] poses, int dof):
-    cdef Blocks h = Blocks(pattern, dof)
-    cdef Edges edges = Edges(table)
-    cdef const Pose *x = as_poses(poses)
-    cdef Py_ssize_t k
-    cdef int e
-    cdef double error[6]
-    cdef double by_source[36]
-    cdef double by_target[36]
-    with nogil:
-        for k in range(rows.shape[0]):
-            e = rows[k]
-            if dof == 6:  # literal sizes let the compiler unroll each case
-                whitened(edges, e, x, 6, error, by_source, by_target)
-                add_edge(h, 6, k, edges.source[e], edges.target[e], by_source, by_target)
+            if dof == 3:  # literal sizes let the compiler unroll each case
+                add_edge(h, 3, k, c.source[k], c.target[k], by_source, by_target)
             else:
-                whitened(edges, e, x, 3, error, by_source, by_target)
-                add_edge(h, 3, k, edges.source[e], edges.target[e], by_source, by_target)
-    return h.array
+                add_edge(h, 2, k, c.source[k], c.target[k], by_source, by_target)
+    return values
 
 
-def normal_matrix(pattern, const int[::1] source, const int[::1] target,
+def normal_matrix(Pattern pattern not None, const int[::1] source, const int[::1] target,
                   const double[:, :, ::1] by_source, const double[:, :, ::1] by_target):
     cdef int dof = by_source.shape[1]
-    cdef Blocks h = Blocks(pattern, dof)
+    cdef Blocks h
+    values = zero_blocks(&h, pattern, dof)
     cdef Py_ssize_t k
     with nogil:
         for k in range(source.shape[0]):
             add_edge(h, dof, k, source[k], target[k], &by_source[k, 0, 0], &by_target[k, 0, 0])
-    return h.array
+    return values
 
 
 def expand(const int[::1] starts, const int[::1] indices, int dof):

@@ -35,14 +35,10 @@ cdef class Entries:
     cdef Py_ssize_t size
 
     def __init__(self, matrix):
-        self.point_at(
-            matrix.source, matrix.target, matrix.entry, matrix.weight, matrix.row, matrix.entry_of)
+        self.source, self.target = <int *> address(matrix.source), <int *> address(matrix.target)
+        self.entry, self.weight = <DualQuat *> address(matrix.entry), <double *> address(matrix.weight)
+        self.row, self.entry_of = <int *> address(matrix.row), <int *> address(matrix.entry_of)
         self.size = matrix.size
-
-    cdef point_at(self, source, target, entry, weight, row, entry_of):
-        self.source, self.target = <int *> address(source), <int *> address(target)
-        self.entry, self.weight = <DualQuat *> address(entry), <double *> address(weight)
-        self.row, self.entry_of = <int *> address(row), <int *> address(entry_of)
 
     cdef inline void store(self, int at, int row, int source, int target, double weight, Pose z) nogil:
         """What weighs nothing, as gravity does, becomes a loop at the world."""
@@ -57,7 +53,7 @@ cdef inline double entry_weight(Edges edges, int e) nogil:
 
 def store_entries(matrix, Py_ssize_t first, table, const int[::1] rows, const double[:, ::1] poses):
     cdef Entries c = Entries(matrix)
-    cdef Edges edges = Edges(table)
+    cdef Edges edges = edges_of(table)
     cdef const Pose *x = as_poses(poses)
     cdef Py_ssize_t k
     cdef int e
@@ -89,29 +85,38 @@ def recentre(matrix, const double[:, ::1] poses):
             c.entry[k] = dual_quat(between(x[c.source[k]], x[c.target[k]]))
 
 
-def rotation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
-    cdef Entries c = Entries(matrix)
-    cdef const Pose *x = as_poses(poses)
-    cdef Py_ssize_t k, n = poses.shape[0]
-    pull = np.zeros((3, n))
-    cdef double *total = <double *> address(pull)
-    cdef double cost = 0, worst = 0, size
+cdef double pull_rotations(Entries c, const Pose *x, Py_ssize_t n, const uint8_t *moving,
+                           double *total, double *worst) nogil:
+    """Add to the pull. Returns the cost, and gives the sine of half the largest error."""
+    cdef Py_ssize_t k
+    cdef double cost = 0, largest = 0, size
     cdef Quat e
+    for k in range(c.size):
+        if moving != NULL and not moving[c.target[k]]:
+            continue
+        e = qmul(qmul(x[c.source[k]].q, c.entry[k].real), conj(x[c.target[k]].q))
+        if e.w < 0:  # keep each entry at the sign that agrees with the estimate
+            e = qscale(-1, e)
+            c.entry[k].real = qscale(-1, c.entry[k].real)
+            c.entry[k].dual = qscale(-1, c.entry[k].dual)
+        size = dot(e.v, e.v)
+        cost += c.weight[k] * size / (1 + e.w)  # w (1 - e.w), without the cancellation
+        largest = max(largest, size)
+        accumulate(total, n, c.source[k], scale(-c.weight[k], e.v))
+        accumulate(total, n, c.target[k], scale(c.weight[k], e.v))
+    worst[0] = sqrt(largest)
+    return cost
+
+
+def rotation_pull(matrix, const double[:, ::1] poses, moving):
+    cdef Entries c = Entries(matrix)
+    cdef const uint8_t *flags = NULL if moving is None else <uint8_t *> address(moving)
+    pull = np.zeros((3, poses.shape[0]))
+    cdef double *total = <double *> address(pull)
+    cdef double cost, worst
     with nogil:
-        for k in range(c.size):
-            if moving is not None and not moving[c.target[k]]:
-                continue
-            e = qmul(qmul(x[c.source[k]].q, c.entry[k].real), conj(x[c.target[k]].q))
-            if e.w < 0:  # keep each entry at the sign that agrees with the estimate
-                e = qscale(-1, e)
-                c.entry[k].real = qscale(-1, c.entry[k].real)
-                c.entry[k].dual = qscale(-1, c.entry[k].dual)
-            size = dot(e.v, e.v)
-            cost += c.weight[k] * size / (1 + e.w)  # w (1 - e.w), without the cancellation
-            worst = max(worst, size)
-            accumulate(total, n, c.source[k], scale(-c.weight[k], e.v))
-            accumulate(total, n, c.target[k], scale(c.weight[k], e.v))
-    return pull, cost, sqrt(worst)
+        cost = pull_rotations(c, as_poses(poses), poses.shape[0], flags, total, &worst)
+    return pull, cost, worst
 
 
 def translation_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
@@ -158,41 +163,52 @@ def pull_change(matrix, errors, const double[:, ::1] heading):
     return change
 
 
-def gap_pull(matrix, const double[:, ::1] poses, const uint8_t[::1] moving):
-    cdef Entries c = Entries(matrix)
-    cdef const Pose *x = as_poses(poses)
-    cdef Py_ssize_t k, n = poses.shape[0]
-    pull = np.zeros((3, n))
-    cdef double *total = <double *> address(pull)
+cdef void pull_gaps(Entries c, const Pose *x, Py_ssize_t n, const uint8_t *moving, double *total) nogil:
+    cdef Py_ssize_t k
     cdef int i, j
     cdef Vec gap
+    for k in range(c.size):
+        i, j = c.source[k], c.target[k]
+        if moving == NULL or moving[j]:
+            gap = rotate(x[i].q, scale(2, qmul(c.entry[k].dual, conj(c.entry[k].real)).v))
+            gap = scale(c.weight[k], add(sub(x[i].t, x[j].t), gap))
+            accumulate(total, n, i, scale(-1, gap))
+            accumulate(total, n, j, gap)
+
+
+def gap_pull(matrix, const double[:, ::1] poses, moving):
+    cdef Entries c = Entries(matrix)
+    cdef const uint8_t *flags = NULL if moving is None else <uint8_t *> address(moving)
+    pull = np.zeros((3, poses.shape[0]))
+    cdef double *total = <double *> address(pull)
     with nogil:
-        for k in range(c.size):
-            i, j = c.source[k], c.target[k]
-            if moving is None or moving[j]:
-                gap = rotate(x[i].q, scale(2, qmul(c.entry[k].dual, conj(c.entry[k].real)).v))
-                gap = scale(c.weight[k], add(sub(x[i].t, x[j].t), gap))
-                accumulate(total, n, i, scale(-1, gap))
-                accumulate(total, n, j, gap)
+        pull_gaps(c, as_poses(poses), poses.shape[0], flags, total)
     return pull
 
 
-def turn(const double[:, ::1] poses, const double[:, ::1] step, double length):
-    turned = np.array(poses)
-    cdef Pose *x = <Pose *> address(turned)
-    cdef Py_ssize_t k, n = poses.shape[0]
+cdef void turn_all(Pose *x, Py_ssize_t n, const double *step, double length) nogil:
+    cdef Py_ssize_t k
     cdef Vec half
+    for k in range(n):
+        half = scale(length, column(step, n, k))
+        if dot(half, half) != 0:
+            x[k].q = unit(qmul(qexp(half), x[k].q))
+
+
+def turn(const double[:, ::1] poses, const double[:, ::1] step, double length):
+    turned = copied(&poses[0, 0], (poses.shape[0], 7), np.float64)
+    cdef Pose *x = <Pose *> address(turned)
     with nogil:
-        for k in range(n):
-            half = scale(length, column(&step[0, 0], n, k))
-            if dot(half, half) != 0:
-                x[k].q = unit(qmul(qexp(half), x[k].q))
+        turn_all(x, poses.shape[0], &step[0, 0], length)
     return turned
 
 
+cdef void shift_all(Pose *x, Py_ssize_t n, const double *step, double length) nogil:
+    cdef Py_ssize_t k
+    for k in range(n):
+        x[k].t = add(x[k].t, scale(length, column(step, n, k)))
+
+
 def shift(double[:, ::1] poses, const double[:, ::1] step, double length):
-    cdef Pose *x = as_poses(poses)
-    cdef Py_ssize_t k, n = poses.shape[0]
     with nogil:
-        for k in range(n):
-            x[k].t = add(x[k].t, scale(length, column(&step[0, 0], n, k)))
+        shift_all(as_poses(poses), poses.shape[0], &step[0, 0], length)

@@ -169,14 +169,44 @@ class Incidence:
     """The rows at each frame. It catches up with the measurements at each use."""
 
     def rows_at(self, table: Measurements, frames: int, frame: int) -> Ints: ...
-    def cut(self, whole: Estimate, seeds: Ints, size: int, raw: int) -> tuple[Any, ...]:
-        """The arrays of a `Window`."""
 
-def leak(matrix: MeasurementMatrix, distances: Floats, potential: Floats) -> float:
-    """The sum over the frames of a distance times the square of the (3, n) potential's force."""
+class Cut:
+    """Up to `size` frames, the nearest to the ends of some distinct rows, with all else held.
 
-def spare_ties(table: Measurements, rows: Ints, ends: Ints, count: int, frames: int) -> Ints:
-    """See `Window.spare_ties`."""
+    DQGPM sees the present poses as its fixed point, but for the first `raw` seeds. The steps move
+    the whole's poses in place, and return the rise of its cost. No row may come or go meanwhile.
+    """
+
+    size: int  # frames
+    free: int
+    closed: bool  # a larger one would be no different
+
+    def __init__(self, whole: Estimate, seeds: Ints, size: int, raw: int = 0) -> None: ...
+    def arrays(self) -> tuple[Any, ...]:
+        """The columns of a `Window`."""
+
+    def spare_ties(self, count: int) -> int:
+        """The fewest later rows that tie the ends of any of the first seeds as it does.
+
+        A path of pose edges counts as any number. Without one, only gravity stands in for gravity
+        and positions for positions, between the same two pieces that pose edges make.
+        """
+
+    def leak(self) -> float:
+        """About how much of the seeds' chi2 stays only because the border is held.
+
+        A force f on the border could do the work f² C, for a compliance C. The outside can only
+        lower C, so that of a path through the cut is an upper bound.
+        """
+
+    def spread(self) -> float:
+        """DQGPM, to first order in what is left of the rotation errors."""
+
+    def descend(self, dof: int, unturned: Ints, slack: float, steps: int) -> tuple[float, bool]:
+        """Gauss-Newton, and whether a step gained what it promised, to within `slack`.
+
+        It holds the rotations of points, and of the frames `unturned`.
+        """
 
 def laplacian(pattern: Pattern, matrix: MeasurementMatrix) -> Floats:
     """The values of the weighted graph Laplacian."""

@@ -1,35 +1,5 @@
 # The order in which frames are eliminated, and the blocks that a graph and its factor fill.
 
-cdef class Memory:
-    """Uninitialised work space, which lasts as long as this object."""
-    cdef void *last  # each piece starts with the address of the one before
-
-    cdef void *take(self, size_t count, size_t size) except NULL:
-        cdef void **piece = <void **> malloc(count * size + 16)
-        if piece == NULL:
-            raise MemoryError(f"no room for {count * size} bytes")
-        piece[0], self.last = self.last, piece
-        return <char *> piece + 16
-
-    cdef int *ints(self, size_t count) except NULL:
-        return <int *> self.take(count, sizeof(int))
-
-    cdef double *doubles(self, size_t count) except NULL:
-        return <double *> self.take(count, sizeof(double))
-
-    def __dealloc__(self):
-        cdef void *piece
-        while self.last != NULL:
-            piece, self.last = self.last, (<void **> self.last)[0]
-            free(piece)
-
-
-cdef inline void set_all(int *values, Py_ssize_t count, int value) nogil:
-    cdef Py_ssize_t k
-    for k in range(count):
-        values[k] = value
-
-
 cdef struct Vertex:
     Py_ssize_t start  # of its neighbours in the pool
     int degree, room
@@ -154,6 +124,7 @@ cdef int minimum_degree(int n, int m, const int *source, const int *target, int 
     return 0
 
 
+@cython.final
 cdef class Pattern:
     cdef readonly int size, frames, edges
     cdef readonly bint coupled
@@ -173,9 +144,13 @@ cdef class Pattern:
 
     def __init__(self, const int[::1] source, const int[::1] target, const uint8_t[::1] movable,
                  bint coupled=True):
+        self.build(movable.shape[0], source.shape[0], &source[0], &target[0], &movable[0], coupled)
+
+    cdef build(self, int frames, int m, const int *source, const int *target,
+               const uint8_t *movable, bint coupled):
         cdef Memory scratch = Memory()
-        cdef int k, n = 0, m = source.shape[0]
-        self.memory, self.frames, self.edges = Memory(), movable.shape[0], m
+        cdef int k, n = 0
+        self.memory, self.frames, self.edges = Memory(), frames, m
         self.coupled = coupled
         self.place_, self.order_ = self.memory.ints(self.frames), self.memory.ints(self.frames)
         cdef int *frame = scratch.ints(self.frames)
@@ -295,9 +270,3 @@ cdef class Pattern:
     @property
     def slot(self):
         return int_array(self.slot_, self.edges)
-
-
-cdef int_array(const int *values, Py_ssize_t count):
-    array = np.empty(count, np.intc)
-    memcpy(address(array), values, count * sizeof(int))
-    return array

@@ -90,7 +90,7 @@ cdef inline void pull_back(Edges edges, int e, const Residual *r, const double *
     (<Vec *> on_source)[1] = sub(cross(force, r.relative.t), torque)
 
 
-cdef inline double weigh(Edges edges, int e, const Residual *r, double *wrench) nogil:
+cdef inline double weigh(Edges edges, Py_ssize_t e, const Residual *r, double *wrench) nogil:
     """wrench = W r, returning r' W r, where W is the information times the gain."""
     cdef const double *information = &edges.information[36 * e]
     cdef const double *twist = <const double *> r
@@ -107,35 +107,57 @@ cdef inline double weigh(Edges edges, int e, const Residual *r, double *wrench) 
     return cost
 
 
+cdef inline void jacobians(Edges edges, int e, const Residual *r, int dof, double *by_source,
+                           double *by_target) nogil:
+    """J_i and J_j, stored by rows."""
+    cdef double unit[6]
+    cdef double on_source[6]
+    cdef double on_target[6]
+    cdef int a, b
+    cdef bint repeats = dof == 6 and not (edges.position_only[e] or edges.gravity[e])
+    for a in range(3 if repeats else dof):
+        for b in range(6):
+            unit[b] = b == kept(dof, a)
+        pull_back(edges, e, r, unit, on_source, on_target)
+        for b in range(dof):
+            by_source[a * dof + b] = on_source[kept(dof, b)]
+            by_target[a * dof + b] = on_target[kept(dof, b)]
+        if repeats:  # a pose edge's rotation block is the same as its translation block
+            for b in range(3):
+                by_source[18 + 6 * a + b], by_source[21 + 6 * a + b] = 0, on_source[b]
+                by_target[18 + 6 * a + b], by_target[21 + 6 * a + b] = 0, on_target[b]
+
+
+cdef inline void weights_of(Edges edges, Py_ssize_t e, int dof, double *out) nogil:
+    cdef int a, b
+    for a in range(dof):
+        for b in range(dof):
+            out[a * dof + b] = edges.gain[e] * edges.information[36 * e + 6 * kept(dof, a) + kept(dof, b)]
+
+
 cdef inline void whitened(Edges edges, int e, const Pose *x, int dof, double *error,
                           double *by_source, double *by_target) nogil:
     """U r, U J_i and U J_j, where W = U' U."""
     cdef Residual r
-    cdef double information[36]
     cdef double upper[36]
-    cdef double wrench[6]
-    cdef double on_source[6]
-    cdef double on_target[6]
+    cdef double lower[36]
+    cdef double first[36]
+    cdef double second[36]
     cdef int a, b
     residual(edges, e, x, &r)
-    for a in range(dof):
-        for b in range(dof):
-            information[a * dof + b] = (
-                edges.gain[e] * edges.information[36 * e + 6 * kept(dof, a) + kept(dof, b)])
-    cholesky(dof, information, upper, 0)
-    memset(wrench, 0, sizeof(wrench))
+    jacobians(edges, e, &r, dof, first, second)
+    weights_of(edges, e, dof, lower)
+    cholesky(dof, lower, upper, 0)
+    transpose(dof, upper, lower)
+    product(dof, lower, first, by_source)
+    product(dof, lower, second, by_target)
     for a in range(dof):
         error[a] = 0
         for b in range(dof):
-            wrench[kept(dof, b)] = upper[a * dof + b]
             error[a] += upper[a * dof + b] * (<const double *> &r)[kept(dof, b)]
-        pull_back(edges, e, &r, wrench, on_source, on_target)
-        for b in range(dof):
-            by_source[a * dof + b] = on_source[kept(dof, b)]
-            by_target[a * dof + b] = on_target[kept(dof, b)]
 
 
-cdef double row_cost(Edges edges, int e, const Pose *x) nogil:
+cdef inline double row_cost(Edges edges, int e, const Pose *x) nogil:
     cdef Residual r
     cdef double wrench[6]
     residual(edges, e, x, &r)
@@ -143,7 +165,7 @@ cdef double row_cost(Edges edges, int e, const Pose *x) nogil:
 
 
 def chi2(table, const int[::1] rows, const double[:, ::1] poses):
-    cdef Edges edges = Edges(table)
+    cdef Edges edges = edges_of(table)
     costs = np.empty(rows.shape[0])
     cdef double *cost = <double *> address(costs)
     cdef Py_ssize_t k
@@ -153,18 +175,8 @@ def chi2(table, const int[::1] rows, const double[:, ::1] poses):
     return costs
 
 
-def total_chi2(table, const int[::1] rows, const double[:, ::1] poses):
-    cdef Edges edges = Edges(table)
-    cdef Py_ssize_t k
-    cdef double total = 0
-    with nogil:
-        for k in range(rows.shape[0]):
-            total += row_cost(edges, rows[k], as_poses(poses))
-    return total
-
-
 def largest_turn(table, const int[::1] rows, const double[:, ::1] poses):
-    cdef Edges edges = Edges(table)
+    cdef Edges edges = edges_of(table)
     cdef const Pose *x = as_poses(poses)
     cdef Py_ssize_t k
     cdef Residual r
@@ -177,41 +189,20 @@ def largest_turn(table, const int[::1] rows, const double[:, ::1] poses):
     return sqrt(largest)
 
 
-def gradient(table, const int[::1] rows, const double[:, ::1] poses, int dof):
-    cdef Edges edges = Edges(table)
-    slopes = np.zeros((poses.shape[0], dof))
-    cdef double[:, ::1] slope = slopes
-    cdef const Pose *x = as_poses(poses)
-    cdef Py_ssize_t k
-    cdef int a, e
-    cdef Residual r
-    cdef double cost = 0
-    cdef double wrench[6]
-    cdef double on_source[6]
-    cdef double on_target[6]
-    with nogil:
-        for k in range(rows.shape[0]):
-            e = rows[k]
-            residual(edges, e, x, &r)
-            cost += weigh(edges, e, &r, wrench)
-            pull_back(edges, e, &r, wrench, on_source, on_target)
-            for a in range(dof):
-                slope[edges.source[e], a] += on_source[kept(dof, a)]
-                slope[edges.target[e], a] += on_target[kept(dof, a)]
-    return cost, slopes
-
-
 def linearize(table, const int[::1] rows, const double[:, ::1] poses, int dof):
-    cdef Edges edges = Edges(table)
-    errors, jacobians = np.empty((rows.shape[0], dof)), np.empty((2, rows.shape[0], dof, dof))
+    cdef Edges edges = edges_of(table)
+    errors, slopes = np.empty((rows.shape[0], dof)), np.empty((2, rows.shape[0], dof, dof))
     cdef double[:, ::1] error = errors
-    cdef double[:, :, :, ::1] by = jacobians
+    cdef double[:, :, :, ::1] by = slopes
     cdef const Pose *x = as_poses(poses)
     cdef Py_ssize_t k
     with nogil:
         for k in range(rows.shape[0]):
-            whitened(edges, rows[k], x, dof, &error[k, 0], &by[0, k, 0, 0], &by[1, k, 0, 0])
-    return errors, jacobians[0], jacobians[1]
+            if dof == 6:  # literal sizes let the compiler unroll each case
+                whitened(edges, rows[k], x, 6, &error[k, 0], &by[0, k, 0, 0], &by[1, k, 0, 0])
+            else:
+                whitened(edges, rows[k], x, 3, &error[k, 0], &by[0, k, 0, 0], &by[1, k, 0, 0])
+    return errors, slopes[0], slopes[1]
 
 
 cdef inline void twist_of(const double *step, int dof, double length, Vec *twist) nogil:
@@ -221,15 +212,19 @@ cdef inline void twist_of(const double *step, int dof, double length, Vec *twist
         twist[0], twist[1] = scale(length, (<Vec *> step)[0]), scale(length, (<Vec *> step)[1])
 
 
+cdef inline Pose stepped(Pose x, const double *step, int dof, double length) nogil:
+    cdef Vec twist[2]
+    twist_of(step, dof, length, twist)
+    return compose(x, pose_exp(twist[0], twist[1]))
+
+
 def retract(const double[:, ::1] poses, const double[:, ::1] step, double length):
-    moved = np.array(poses)
+    moved = copied(&poses[0, 0], (poses.shape[0], 7), np.float64)
     cdef Pose *x = <Pose *> address(moved)
     cdef Py_ssize_t k
-    cdef Vec twist[2]
     with nogil:
         for k in range(poses.shape[0]):
-            twist_of(&step[k, 0], step.shape[1], length, twist)
-            x[k] = compose(x[k], pose_exp(twist[0], twist[1]))
+            x[k] = stepped(x[k], &step[k, 0], step.shape[1], length)
     return moved
 
 

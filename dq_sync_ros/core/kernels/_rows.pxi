@@ -52,7 +52,7 @@ cdef class Rows:
     cdef const int64_t *number
 
     def __cinit__(self, table, frames):
-        self.edges, self.slot = Edges(table), <int *> address(table.slot)
+        self.edges, self.slot = edges_of(table), <int *> address(table.slot)
         self.digest = <uint64_t *> address(table.digest)
         self.identity = <uint64_t *> address(table.identity)
         self.planar = <uint8_t *> address(table.planar)
@@ -70,7 +70,7 @@ cdef class Rows:
         cdef int64_t apart = self.number[i] - self.number[j]
         self.planar[e] = flat and offset.z == 0 and not couples_to_plane(information)
         self.odometry[e] = (apart == 1 or apart == -1) and not located and self.robot[i] == self.robot[j]
-        (<double *> self.edges.weight)[e] = scalar_weight(information, flat, located)
+        self.edges.weight[e] = scalar_weight(information, flat, located)
         cdef uint64_t state = stir(stir(1 + located + 2 * self.edges.gravity[e], i), j)
         state = stir(stir(stir(state, offset.x), offset.y), offset.z)
         for r in range(7):

@@ -98,12 +98,12 @@ cdef class PlainEdge:
     def write(self, table, frames, int[::1] slots):
         cdef Rows rows = Rows(table, frames)
         cdef Edges edges = rows.edges
-        cdef int e = table.size
-        (<int *> edges.source)[e], (<int *> edges.target)[e] = self.source, self.target
-        (<Pose *> edges.pose)[e], (<Vec *> edges.offset)[e] = self.pose, vec(0, 0, 0)
-        memcpy(<double *> edges.information + 36 * <Py_ssize_t> e, self.information, 36 * sizeof(double))
-        (<uint8_t *> edges.position_only)[e] = (<uint8_t *> edges.gravity)[e] = False
-        (<double *> edges.gain)[e], rows.count[e], rows.ruling[e] = 1, 1, 0
+        cdef Py_ssize_t e = table.size
+        edges.source[e], edges.target[e] = self.source, self.target
+        edges.pose[e], edges.offset[e] = self.pose, vec(0, 0, 0)
+        memcpy(edges.information + 36 * e, self.information, sizeof(self.information))
+        edges.position_only[e] = edges.gravity[e] = False
+        edges.gain[e], rows.count[e], rows.ruling[e] = 1, 1, 0
         (<signed char *> address(table.trust))[e], table.stamp[e] = self.trust, self.stamp
         rows.describe(e, self.noise_given)
         rows.identify(e, self.stamp)

@@ -1,33 +1,26 @@
 # Components and spanning trees.
 
-@cython.final
-cdef class Edges:
-    """Pointers into the columns of a `Measurements` table, good for the length of one call."""
-    cdef const int *source
-    cdef const int *target
-    cdef const Pose *pose
-    cdef const Vec *offset
-    cdef const double *information
-    cdef const double *gain
-    cdef const double *weight
-    cdef const uint8_t *position_only
-    cdef const uint8_t *gravity
-
-    def __cinit__(self, table):
-        self.source, self.target = <int *> address(table.source), <int *> address(table.target)
-        self.pose, self.offset = <Pose *> address(table.pose), <Vec *> address(table.offset)
-        self.information = <double *> address(table.information)
-        self.gain, self.weight = <double *> address(table.gain), <double *> address(table.weight)
-        self.position_only = <uint8_t *> address(table.position_only)
-        self.gravity = <uint8_t *> address(table.gravity)
+cdef struct Edges:  # pointers into the columns of `Measurements`, good for the length of one call
+    int *source
+    int *target
+    Pose *pose
+    Vec *offset
+    double *information
+    double *gain
+    double *weight
+    uint8_t *position_only
+    uint8_t *gravity
 
 
-cdef void *address(array) except NULL:
-    cdef Py_buffer view
-    PyObject_GetBuffer(array, &view, PyBUF_C_CONTIGUOUS)
-    cdef void *start = view.buf
-    PyBuffer_Release(&view)
-    return start
+cdef Edges edges_of(table) except *:
+    cdef Edges edges
+    edges.source, edges.target = <int *> address(table.source), <int *> address(table.target)
+    edges.pose, edges.offset = <Pose *> address(table.pose), <Vec *> address(table.offset)
+    edges.information = <double *> address(table.information)
+    edges.gain, edges.weight = <double *> address(table.gain), <double *> address(table.weight)
+    edges.position_only = <uint8_t *> address(table.position_only)
+    edges.gravity = <uint8_t *> address(table.gravity)
+    return edges
 
 
 cdef inline Pose measured(Edges edges, Py_ssize_t e, const Pose *x) nogil:
@@ -49,7 +42,7 @@ def set_apart(estimate, Py_ssize_t first, Py_ssize_t last):
 
 
 def join(estimate, const int[::1] rows):
-    cdef Edges edges = Edges(estimate.measurements)
+    cdef Edges edges = edges_of(estimate.measurements)
     cdef Entries c = Entries(estimate.matrix)
     cdef uint8_t *oriented = <uint8_t *> address(estimate.gauge.oriented)
     cdef const uint8_t *level = <uint8_t *> address(estimate.gauge.level)
@@ -98,7 +91,7 @@ def join(estimate, const int[::1] rows):
 
 
 def spanning_forest(table, const int[::1] rows, double[:, ::1] poses, int[::1] root, int[::1] ring):
-    cdef Edges edges = Edges(table)
+    cdef Edges edges = edges_of(table)
     cdef Pose *x = as_poses(poses)
     cdef int n = poses.shape[0], k, e, start, here, there, head = 0, tail = 0, deepest = 0
     cdef int[::1] latest = np.full(n, -1, np.intc), depth = np.full(n, -1, np.intc)

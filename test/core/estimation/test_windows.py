@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from synthetic import distance, laps, measure, step
+from synthetic import distance, laps, measure, poses_of, step
 
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.core.algebra import se3
@@ -61,6 +61,29 @@ def test_a_long_loop_is_spread_over_its_whole_length():
     assert chi2.max() < 10 * np.median(chi2)
 
 
+@pytest.mark.parametrize("fixes", [False, True])
+def test_on_a_long_run_the_newest_pose_stays_near_the_optimum(fixes):
+    """A tenth of this run's chi2 would cover all of the last 400 keyframes."""
+    graph, rng = road(2, 4000, loops=not fixes), np.random.default_rng(2)
+    sync, errors = Synchronizer(robust=False), []
+    for edge in graph.edges():
+        sync.add_edge(*edge)
+        k = int(edge[1][3:])
+        if fixes and k % 5 == 0:
+            sync.add_prior(edge[1], rng.normal(graph.truth[k, :3]), covariance=np.eye(3))
+        if k == 3700:
+            sync.solve()
+        elif k > 3700:
+            step(sync)
+        if k > 3700 and k % 35 == 1:
+            best, names = optimum(sync), graph.names[k - 30 : k + 1 : 30]
+            assert sync.summary().cost - best.summary().cost < 3
+            ours, theirs = (poses_of(each, names) for each in (sync, best))
+            ours, theirs = (x[1] if fixes else se3.between(*x) for x in (ours, theirs))
+            errors.append(np.linalg.norm(ours[:3] - theirs[:3]))
+    assert np.median(errors) < (0.25 if fixes else 0.01)
+
+
 @pytest.mark.parametrize("change", ["replace closure", "remove closure", "replace odometry"])
 def test_a_change_to_an_old_edge_takes_no_cold_start(monkeypatch, change):
     graph, sync = road(3, 1000), Synchronizer(robust=False)
@@ -78,11 +101,24 @@ def test_a_change_to_an_old_edge_takes_no_cold_start(monkeypatch, change):
                 assert sync.add_edge(source, target, xyz + 0.02, *rest, row)
             sync.update()
     least = optimum(sync).summary().cost
-    assert sync._solver.estimate.optimum <= least <= sync.summary().cost < least + 1
+    assert sync._solver.estimate.optimum <= least <= sync.summary().cost < 1.005 * least
     assert sync.summary().cost == pytest.approx(sync.edges().chi2.sum(), rel=1e-9)
     assert not sync.needs_refinement
     sync.refine()
     assert sync.summary().cost == pytest.approx(least, rel=1e-7)
+
+
+def test_removing_a_long_false_loop_lets_go_of_all_its_strain():
+    graph = road(11, 1500)
+    sync = graph.solved(robust=False)
+    clean = sync.summary().cost
+    z = se3.compose(se3.between(*all_poses(sync)[[10, 1490]]), se3.exp([0, 0, 0, 0, 0, 0.2]))
+    sync.add_edge("r1/10", "r1/1490", z[:3], z[3:], graph.information)
+    sync.refine()
+    assert clean + 50 < sync.summary().cost < 1.1 * clean
+    sync.remove_edge("r1/10", "r1/1490")
+    sync.update()
+    assert sync._solver.estimate.optimum <= clean <= sync.summary().cost < clean + 5
 
 
 def test_replacing_the_only_path_to_some_frames_moves_them_along(monkeypatch):
