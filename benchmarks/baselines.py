@@ -1,10 +1,12 @@
-"""The two spectral methods that the paper compares with. Each gives (n, 7) poses in the map.
+"""The methods that the paper compares with. Each gives (n, 7) poses in the map.
 
 EIG:  Arrigoni, Rossi and Fusiello, "Spectral synchronization of multiple views in SE(3)", 2016.
 SPEC: Doherty, Rosen and Leonard, "Performance guarantees for spectral initialization in rotation
       averaging and pose-graph SLAM", 2022.
+SDR:  Rosen, Carlone, Bandeira and Leonard, "SE-Sync: a certifiably correct algorithm for
+      synchronization over the special Euclidean group", 2019.
 
-Both need a connected graph; `by_component` lifts that.
+EIG and SPEC need a connected graph; `by_component` lifts that.
 """
 
 from __future__ import annotations
@@ -14,12 +16,15 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, sparse
-from scipy.sparse.linalg import LinearOperator, lobpcg
+from scipy.sparse.linalg import LinearOperator, lobpcg, splu
 from scipy.spatial.transform import Rotation
 
 from benchmarks.random_graphs import Problem, components
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.certificate import staircase, terms
+from dq_sync_ros.core.certificate.descent import descend
+from dq_sync_ros.core.certificate.relaxation import Point, Relaxation
 
 Method = Callable[[Problem], Floats]
 Product = Callable[[Floats], Floats]
@@ -94,6 +99,33 @@ def spec(problem: Problem) -> Floats:
     undone = _nearest_rotations(basis)
     xyz = positions(coupling @ se3.rotation_matrix(undone).reshape(3 * n, 3))
     return np.hstack([xyz, se3.conjugate_quaternion(undone)])
+
+
+def sdr(problem: Problem) -> Floats:
+    information = np.broadcast_to(problem.information, (len(problem.edges), 6, 6))
+    start = chordal_start(problem.n, problem.source, problem.target, problem.edges, information)
+    return terms.poses_of(se_sync(*start).minima[0].rows)
+
+
+def se_sync(relaxation: Relaxation, start: Point) -> staircase.Outcome:
+    """The certificate's staircase, with none of our solver."""
+    return staircase.climb(relaxation, descend(relaxation, start))
+
+
+def chordal_start(
+    n: int, source: Ints, target: Ints, edges: Floats, information: Floats, d: int = 3
+) -> tuple[Relaxation, Point]:
+    """The least-squares solution of R_j = R_i R_ij over all matrices, rounded to rotations."""
+    ends = source.astype(np.intc), target.astype(np.intc)
+    relaxation = Relaxation(terms.of_edges(*ends, edges, *terms.weights(information, d), d), n)
+    turns = relaxation.residuals[np.arange(len(edges) * (d + 1)) % (d + 1) < d]
+    turns = turns[:, np.arange(n * (d + 1)) % (d + 1) < d]
+    held = np.repeat(relaxation.root == np.arange(n), d)
+    axes, free = np.tile(np.eye(d), (n, 1)), turns[:, ~held]
+    factor = splu((free.T @ free).tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+    axes[~held] = -factor.solve(free.T @ (turns[:, held] @ axes[held]))
+    rotations = staircase.nearest_rotations(axes.reshape(n, d, d))
+    return relaxation, relaxation.at(rotations, np.zeros((n, d)))
 
 
 def by_component(method: Method, problem: Problem) -> Floats:

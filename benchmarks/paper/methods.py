@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.baselines import Method, eig, spec
+from benchmarks.baselines import Method, eig, sdr, spec
 from benchmarks.random_graphs import Problem
 from dq_sync_ros import Synchronizer, paper
 from dq_sync_ros.core.algebra import se3
@@ -58,6 +58,7 @@ METHODS: dict[str, Method] = {
     "EIG": eig,
     "SPEC": spec,
 }
+TABULATED = METHODS | {"SDR": sdr}  # the paper's plots have no SDR
 
 
 def measure(

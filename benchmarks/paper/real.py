@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks.baselines import Method, by_component, eig, spec
 from benchmarks.paper import published, tables
-from benchmarks.paper.methods import METHODS, measure, printed, synchronized
+from benchmarks.paper.methods import TABULATED, measure, printed, synchronized
 from benchmarks.paper.run import Run
 from benchmarks.random_graphs import Noise, Problem, perturbations, random_motions
 from dq_sync_ros import paper
@@ -65,7 +65,7 @@ def _scan_problems(run: Run, folder: str, missing: float) -> Iterator[Problem]:
 
 
 def stanford(run: Run) -> None:
-    methods = {_SIGNED: _printed_with_signs, **METHODS}
+    methods = {_SIGNED: _printed_with_signs, **TABULATED}
     titles = [title for title, _, _ in published.OBJECTS]
     cells = [measure(_scan_problems(run, *column[1:]), methods) for column in published.OBJECTS]
     errors = tables.paper_errors(published.STANFORD, ".4f") | tables.mean_errors(cells, ".4f")
@@ -102,7 +102,7 @@ def _inverted(method: Method, problem: Problem) -> Floats:
 def match(run: Run) -> None:
     methods: dict[str, Method] = {
         _SIGNED: partial(by_component, partial(_printed_with_signs, tolerance=1e-9)),
-        **METHODS,
+        **TABULATED,
         "Printed algorithm": partial(by_component, partial(printed, tolerance=1e-9)),
         "EIG": partial(by_component, eig),
         "SPEC": partial(by_component, spec),

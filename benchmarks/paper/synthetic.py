@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.paper import published, tables
-from benchmarks.paper.methods import measure, printed
+from benchmarks.paper.methods import TABULATED, measure, printed
 from benchmarks.paper.run import Run
 from benchmarks.random_graphs import Noise, Problem, random_graph
 from dq_sync_ros.core.algebra import se3
@@ -25,7 +25,7 @@ def problems(run: Run, p: float, noise: Noise, n: int = N, **options: Any) -> It
 
 def errors_and_times(run: Run) -> None:
     for p, errors in published.SYNTHETIC.items():
-        cells = [measure(problems(run, p, noise)) for noise in published.LEVELS]
+        cells = [measure(problems(run, p, noise), TABULATED) for noise in published.LEVELS]
         tables.show(f"p = {p}", _COLUMNS, tables.paper_errors(errors) | tables.mean_errors(cells))
         times = tables.times_over_eig(published.SYNTHETIC_SECONDS[p], cells)
         tables.show(f"Time over EIG's, p = {p}", _COLUMNS, times)

@@ -27,7 +27,7 @@ def assert_same_rotations(poses, undone):
 
 
 @pytest.mark.parametrize("n", [20, 150])  # by LAPACK, and by iteration
-@pytest.mark.parametrize("method", [baselines.eig, baselines.spec])
+@pytest.mark.parametrize("method", [baselines.eig, baselines.spec, baselines.sdr])
 def test_exact_edges_give_the_truth(method, n):
     problem = graph(n, Noise(1e-9, 1e-7))
     assert max(metrics.gauge_errors(method(problem), problem.truth)) < 1e-4
