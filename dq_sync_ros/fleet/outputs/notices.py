@@ -17,7 +17,7 @@ class Notices:
         self._config, self._problems, self._roster, self._clicks = config, problems, roster, clicks
         self._findings: set[tuple[str, str]] = set()
         self._clocks: set[str] = set()
-        self._had_a_map_without_priors = False
+        self._had_priors = False
 
     def follow(self, solution: Solution) -> None:
         self._follow_findings(solution.summary)
@@ -33,14 +33,14 @@ class Notices:
         self._findings = {key for key in self._findings if key[0] != "lost"}.union(current)
 
     def _follow_priors(self, snapshot: Snapshot, summary: Summary) -> None:
-        displaced = self._had_a_map_without_priors and summary.priors and not snapshot.in_map[0]
+        displaced = summary.priors and not self._had_priors and not snapshot.in_map[0]
         if displaced and not self._clicks.has_made_the_map:
             first, held = snapshot.frames[0], snapshot.frames[int(snapshot.in_map.argmax())]
             self._problems.notice(
-                f"The first prior, on {held}, takes {first} and all that is joined to it out of "
-                f"{self._config.map_frame}, until an edge connects the two."
+                f"The first prior puts {held} in the map, and so takes {first} and all that is "
+                f"joined to it out of {self._config.map_frame}, until an edge connects the two."
             )
-        self._had_a_map_without_priors = bool(summary.frames and not summary.priors)
+        self._had_priors = bool(summary.priors)
 
     def _follow_clocks(self) -> None:
         differing = [robot for robot in self._roster.robots if robot.clock.differs]

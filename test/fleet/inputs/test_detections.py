@@ -68,10 +68,9 @@ def test_a_surveyed_marker_is_a_prior_and_what_it_displaces_is_said(rig):
     rig.start(MARKERS)
     rig.publish("/tf_static", transform("base_link", "camera", CAMERA))
     stamp = rig.drive("", ARC)
-    rig.settle()
     rig.publish("/tf_static", transform("map", "tag36h11:0", planar(50, 60)))
     rig.settle(priors=1)
-    assert "The first prior, on tag36h11:0, takes 0 and all that is joined" in rig.log()
+    assert "first prior puts tag36h11:0 in the map, and so takes 0 and all" in rig.log()
     see(rig, planar(48, 60), planar(50, 60), stamp)
     assert distance(rig.located(), planar(48, 60)) < 1e-6
 
