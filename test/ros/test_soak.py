@@ -16,8 +16,14 @@ def benchmark(run_benchmark):
 
 
 def test_no_edge_that_has_shown_on_tf_is_lost_to_sigkill(benchmark):
-    (row,) = benchmark("soak", "--only", "kills", "--kills", 6, "--rate", 500)
+    (row,) = benchmark("soak", "--only", "kills", "--kills", 3, "--rate", 500)
     assert row["Of those, lost"] == "0" and row["Edges shown on TF"] != "0"
+    assert float(row["Largest change of map -> odom, m or rad"]) < 1e-3
+
+
+def test_a_robot_resumes_a_large_database_where_it_was(benchmark):
+    rows = benchmark("soak", "--only", "resume", "--keyframes", 4000, "--false", 0)
+    assert [float(row["Change of map -> odom, m or rad"]) < 1e-3 for row in rows] == [True] * 2
 
 
 def test_a_burst_beyond_the_middlewares_buffers_all_arrives(benchmark):

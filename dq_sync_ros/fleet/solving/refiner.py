@@ -56,7 +56,7 @@ class Refiner:
             self.solves += self._run.solves
             self._run = None
 
-    def until_due(self, solving: bool, flooded: bool) -> float:
+    def until_due(self, solving: bool) -> float:
         """The seconds until there is a job to `start`."""
         if self._run:
             return math.inf
@@ -66,9 +66,8 @@ class Refiner:
             return math.inf
         if not self.unrefined:
             return self._journal.until_checkpoint() if self._journal else math.inf
-        rested = not flooded or self._schedule.may_refine_in_a_flood()
-        if rested and self._applier.sync.needs_refinement:
-            return 0.0
+        if self._applier.sync.needs_refinement:
+            return min(self._schedule.until_rested(), self._schedule.until_quiet())
         return self._schedule.until_quiet()
 
     def start(self, solving: bool, finished: Callable[[], None]) -> None:

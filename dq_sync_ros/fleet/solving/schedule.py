@@ -27,9 +27,9 @@ class Schedule:
     def note_refinement(self) -> None:
         self._refine_again_at = self._clock.steady() + self.seconds["refinement"]
 
-    def may_refine_in_a_flood(self) -> bool:
-        """Under a flood, refinement gets at most half of the time."""
-        return self._clock.steady() >= self._refine_again_at
+    def until_rested(self) -> float:
+        """Even a refinement that is needed gets at most half of the time."""
+        return self._refine_again_at - self._clock.steady()
 
     def note_work(self) -> None:
         """Start the quiet that an optional refinement waits for.

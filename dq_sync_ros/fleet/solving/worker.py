@@ -165,13 +165,14 @@ class Worker:
             self.schedule.note_work()
         with self._problems.survive("The refinement"):
             self._collect()
-            if self._until_job() <= 0 and not self._stopping:
-                self.refiner.start(solving and not self._unsolved, self.wake)
+            if not self._stopping and self.refiner.until_due(solving) <= 0:
+                self.refiner.start(solving, self.wake)
                 self._collect()
         self._working = False
         if self._queue or (solving and self._unsolved):
             return 0.0
-        return min(self._until_job(), self.journal.until_retry() if self.journal else math.inf)
+        retry = self.journal.until_retry() if self.journal else math.inf
+        return min(self.refiner.until_due(solving), retry)
 
     def settle(self) -> None:
         """With no threads, do all the work that there is, with no wait for a quiet moment."""
@@ -249,9 +250,6 @@ class Worker:
                 self._sync._update_deferring()
             self._hand_over()
 
-    def _until_job(self) -> float:
-        return self.refiner.until_due(not self.paused, flooded=bool(self._queue))
-
     def _collect(self) -> None:
         """Show and record what a job has found, if it has ended."""
         if (run := self.refiner.collect()) is None:
@@ -266,6 +264,7 @@ class Worker:
         if job.improves and self.paused and not solves:
             self._unsolved = True
         elif job.improves:
+            self.refiner.unrefined |= self._unsolved
             self._unsolved = False
             self._update()
         for answer in solves:
