@@ -42,8 +42,10 @@ def rulings_for_click(scene: Scene, edges: Edges, point: Floats, reach: float) -
     distances = _distances(scene.ends(edges, rows), point)
     if not (distances <= reach).any():
         raise InputError(f"no closure or prior is within {reach:.2g} m", "nothing clicked")
+    # A ruling that bent the map has to be easy to undo, wherever it now lies.
+    distances[(edges.ruling[rows] != 0) & (distances <= reach)] -= reach
     rows = rows[distances <= distances.min() + 1e-6 * reach]
-    best = rows[np.argmax(2 * (edges.ruling[rows] != 0) + edges.accepted[rows])]
+    best = rows[np.argmax(edges.accepted[rows])]
     for column in (edges.source, edges.target, edges.ruling, edges.accepted):
         rows = rows[column[rows] == column[best]]
     source = None if edges.source[best] < 0 else snapshot.frames[edges.source[best]]

@@ -29,8 +29,9 @@ RESIDUAL: Colour = (0.9, 0.5, 0.45, 1.0)
 RULINGS: dict[int, tuple[str, Colour]] = {1: ("trusted", PLAIN), -1: ("rejected", POINT)}
 
 # Widths, in pixels.
-_PATH, _CLOSURE, _THIN, _DOT, _ARROW = 3.5, 2.0, 1.3, 7.0, 48.0
-_DIMMED, _SIGHTING = 0.55, 0.3  # of the opacity
+_PATH, _CLOSURE, _THIN, _BEAD, _DOT, _HANDLE, _ARROW = 3.5, 2.0, 1.3, 5.0, 7.0, 10.0, 48.0
+_DIMMED, _SIGHTING, _FAINTEST = 0.55, 0.3, 0.15  # of the opacity
+_FEW = 50
 # The chi2 that 99 % of true edges stay below, and at which an accepted one is drawn as strained.
 _STRAINED_CHI2 = 16.8
 _MAX_RESIDUALS, _MAX_NAMES = 100, 300
@@ -102,12 +103,26 @@ class _Drawing:
         ):
             low, high = _faded(ACCEPTED, opacity), _faded(STRAINED, opacity)
             yield from self._lines(f"{kind}/accepted", chosen & edges.accepted, width, low, high)
-            faint = _faded(REJECTED, opacity**0.5)
-            yield from self._lines(f"{kind}/rejected", chosen & rejected, _THIN, faint)
-            yield from self._lines(f"{kind}/waiting", chosen & edges.waiting, _THIN, WAITING)
+            for verdict, rows, colour in (
+                ("rejected", chosen & rejected, REJECTED),
+                ("waiting", chosen & edges.waiting, WAITING),
+            ):
+                # A crowd of them would hide the map.
+                share = max((_FEW / max(np.count_nonzero(rows), _FEW)) ** 0.5, _FAINTEST)
+                yield from self._lines(f"{kind}/{verdict}", rows, _THIN, _faded(colour, share))
+        # A closure between two laps of one road lies under the path.
+        closures = judged & ~prior & ~edges.position_only & edges.accepted & self._in_map
+        ends = self._scene.ends(edges, np.flatnonzero(closures))
+        short = np.linalg.norm(ends[:, 1] - ends[:, 0], axis=1) < _PATH * self._pen.pixel
+        yield self._pen.dots("closures/short", ends[short].mean(axis=1), _BEAD, ACCEPTED)
         for ruling, (word, colour) in RULINGS.items():
             chosen = self._drawn & (edges.ruling == ruling)
             yield from self._lines(f"rulings/{word}", chosen, _PATH, colour)
+            middles = self._scene.ends(edges, np.flatnonzero(chosen)).mean(axis=1)
+            yield self._pen.dots("rulings/middles", middles, 1.5 * _HANDLE, colour)
+        # RViz reports a click only on a pixel that is drawn, however faintly.
+        clickable = self._scene.ends(edges, np.flatnonzero(self._drawn & ~self._odometry))
+        yield self._pen.lines("handles", clickable, _HANDLE, _faded(PLAIN, 0.0))
         yield self._pen.dots("priors/measured", edges.xyz[self._drawn & prior], _DOT / 2, WAITING)
 
     def frames(self) -> Iterator[Shape]:
@@ -122,14 +137,18 @@ class _Drawing:
     def labels(self) -> Iterator[Label]:
         """The most important first."""
         scene, snapshot, edges = self._scene, self._snapshot, self._edges
+        newest = np.zeros(len(snapshot.robots) + 1, np.intp)  # The last entry takes plain frames.
+        newest[snapshot.robot] = np.arange(len(snapshot.robot))
         for rows, (low, high) in scene.unjoined:
+            # A segment that its robot has left behind goes by its first frame.
             robots = [
-                snapshot.robots[i] or "robot" for i in np.unique(snapshot.robot[rows]) if i >= 0
+                snapshot.robots[i] or "robot"
+                for i in snapshot.robot[np.intersect1d(rows, newest[:-1])]
             ]
-            name = ", ".join(robots[:3]) or snapshot.frames[snapshot.root[rows[0]]]
+            name = ", ".join(robots[:3]) or f"from {snapshot.frames[snapshot.root[rows[0]]]}"
             # Beneath it, clear of a robot's own name.
             spot = np.array(
-                [(low[0] + high[0]) / 2, low[1] - 2.2 * TEXT_PIXELS * self._pen.pixel, low[2]]
+                [(low[0] + high[0]) / 2, low[1] - 2.7 * TEXT_PIXELS * self._pen.pixel, low[2]]
             )
             yield Label("unjoined", spot, f"{name}: not in the map", NOTE)
         for row in np.flatnonzero(self._drawn & (edges.ruling != 0))[-_MAX_NAMES:]:

@@ -45,6 +45,11 @@ class Label(NamedTuple):
     colour: Colour
 
 
+def _raised(size: float) -> tuple[float, ...]:
+    """A pose that puts what is wider on top."""
+    return (0.0, 0.0, size / 2, 0.0, 0.0, 0.0, 1.0)
+
+
 class Pen:
     """Draws with sizes in pixels."""
 
@@ -54,17 +59,17 @@ class Pen:
     def lines(
         self, name: str, ends: Floats, width: float, colour: Colour, colours: Floats | None = None
     ) -> Shape:
-        """`ends` is (n, 2, 3), and `colours` has one for each line. Wider lines lie on top."""
+        """`ends` is (n, 2, 3), and `colours` has one for each line."""
         rows, ends = self._thinned(ends, MAX_LINES)
         size = width * self.pixel
-        pose = (0.0, 0.0, size / 2, 0.0, 0.0, 0.0, 1.0)
         each = _NO_POINTS if colours is None else colours[rows].repeat(2, axis=0)
         points = ends.reshape(-1, 3)
-        return Shape(name, Marker.LINE_LIST, (size, 0.0, 0.0), colour, points, each, pose)
+        return Shape(name, Marker.LINE_LIST, (size, 0.0, 0.0), colour, points, each, _raised(size))
 
     def dots(self, name: str, points: Floats, width: float, colour: Colour) -> Shape:
         points = self._thinned(points[:, None], MAX_DOTS)[1][:, 0]
-        return Shape(name, Marker.SPHERE_LIST, (width * self.pixel,) * 3, colour, points)
+        size = width * self.pixel
+        return Shape(name, Marker.SPHERE_LIST, (size,) * 3, colour, points, pose=_raised(size))
 
     def text(self, name: str, xyz: Floats | Sequence[float], text: str, colour: Colour) -> Shape:
         height = TEXT_PIXELS * self.pixel
