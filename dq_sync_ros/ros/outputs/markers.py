@@ -108,7 +108,7 @@ class _Drawing:
                 ("waiting", chosen & edges.waiting, WAITING),
             ):
                 # A crowd of them would hide the map.
-                share = max((_FEW / max(np.count_nonzero(rows), _FEW)) ** 0.5, _FAINTEST)
+                share = max((_FEW / max(int(rows.sum()), _FEW)) ** 0.5, _FAINTEST)
                 yield from self._lines(f"{kind}/{verdict}", rows, _THIN, _faded(colour, share))
         # A closure between two laps of one road lies under the path.
         closures = judged & ~prior & ~edges.position_only & edges.accepted & self._in_map
