@@ -30,6 +30,7 @@ class Table:
     """Parallel arrays, one attribute each, of which the first `size` rows are in use."""
 
     COLUMNS: ClassVar[dict[str, tuple[Any, tuple[int, ...]]]]  # name: type, shape of a row
+    CONSTANT: ClassVar[tuple[str, ...]] = ()  # columns whose rows never change in place
 
     def __init__(self) -> None:
         self.size = 0
@@ -49,17 +50,23 @@ class Table:
         self._capacity = capacity
 
     def copy(self: Rows) -> Rows:
-        """A table with its own columns and containers, which shares what those refer to."""
+        """A table with its own columns and containers, which shares what those refer to.
+
+        It has no room to spare, so the rows of `CONSTANT` columns serve both until it grows.
+        """
         twin = object.__new__(type(self))
         for name, value in vars(self).items():
-            own = isinstance(value, np.ndarray | list | dict)
-            setattr(twin, name, value.copy() if own and name not in self.COLUMNS else value)
-        twin._capacity = 0
-        twin.reserve(self._capacity)
+            if name in self.COLUMNS:
+                value = value[: max(self.size, 1)]
+            own = isinstance(value, np.ndarray | list | dict) and name not in self.CONSTANT
+            setattr(twin, name, value.copy() if own else value)
+        twin._capacity = self.size
         return twin
 
     def keep(self, rows: Ints, first: int = 0) -> None:
         """Of the rows from `first` on, keep only these."""
+        for name in () if first else self.CONSTANT:
+            setattr(self, name, getattr(self, name).copy())
         self.size = first + len(rows)
         for name in self.COLUMNS:
             column = getattr(self, name)

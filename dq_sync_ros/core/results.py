@@ -183,16 +183,25 @@ def snapshot(solver: Solver) -> Snapshot:
     )
 
 
-def _verdicts(solver: Solver, gravity: bool = False) -> tuple[Ints, Flags, Flags]:
+def _standing(solver: Solver, gravity: bool = False) -> tuple[Ints, Flags, Flags]:
     """The edges and priors that stand, or else the gravity; which are accepted; which wait."""
+    rows = solver.measurements.alive()
+    rows = rows[solver.measurements.gravity[rows] == gravity]
+    accepted = _accepted(solver)[rows]
+    return rows, accepted, ~accepted & _waiting(solver, rows)
+
+
+def _accepted(solver: Solver) -> Flags:
     measurements = solver.measurements
-    rows, new = measurements.alive(), np.zeros(measurements.size, bool)
-    rows = rows[measurements.gravity[rows] == gravity]
+    return solver.estimate.accepted() & (measurements.ruling[: measurements.size] >= 0)
+
+
+def _waiting(solver: Solver, rows: Ints) -> Flags:
+    """Which rows wait, if they are not accepted."""
+    new = np.zeros(solver.measurements.size, bool)
     for pending in solver.pending + solver.deferred:
         new[pending] = True
-    usable = measurements.ruling[rows] >= 0
-    accepted = solver.estimate.accepted()[rows] & usable
-    return rows, accepted, usable & ~accepted & (new[rows] | solver.estimate.apart(rows))
+    return (solver.measurements.ruling[rows] >= 0) & (new[rows] | solver.estimate.apart(rows))
 
 
 def _chi2(solver: Solver, rows: Ints) -> Floats:
@@ -202,7 +211,7 @@ def _chi2(solver: Solver, rows: Ints) -> Floats:
 
 def edges(solver: Solver) -> Edges:
     measurements = solver.measurements
-    rows, accepted, waiting = _verdicts(solver)
+    rows, accepted, waiting = _standing(solver)
     located, information = measurements.position_only[rows], measurements.information[rows]
     information[located, 3:, 3:] = 0
     return Edges(
@@ -226,7 +235,7 @@ def edges(solver: Solver) -> Edges:
 
 def gravity(solver: Solver) -> Gravity:
     measurements = solver.measurements
-    rows, accepted, waiting = _verdicts(solver, gravity=True)
+    rows, accepted, waiting = _standing(solver, gravity=True)
     return Gravity(
         measurements.target[rows] - _FIRST,
         measurements.stamp[rows].tolist(),
@@ -241,18 +250,23 @@ def gravity(solver: Solver) -> Gravity:
 
 def summary(solver: Solver) -> Summary:
     measurements, root = solver.measurements, solver.estimate.root
-    rows, accepted, waiting = _verdicts(solver)
-    count, prior = measurements.count[rows], measurements.source[rows] == WORLD
-    roots = np.count_nonzero(root == np.arange(len(root)))
+    count, gravity = (
+        column[: measurements.size] for column in (measurements.count, measurements.gravity)
+    )
+    left_out = np.flatnonzero(~(_accepted(solver) | gravity))
+    waiting = _waiting(solver, left_out)
+    total, from_map = int(count.sum()), int(count @ (measurements.source[: len(count)] == WORLD))
+    levels = int(count @ gravity)
+    roots = np.count_nonzero(root == np.arange(len(root), dtype=root.dtype))
     return Summary(
         frames=len(root) - _FIRST,
-        edges=int(count[~prior].sum()),
-        priors=int(count[prior].sum()),
+        edges=total - from_map,
+        priors=from_map - levels,
         components=int(roots) - (WORLD not in root[_FIRST:]),
-        rejected=int(count[~accepted & ~waiting].sum()),
-        waiting=int(count[waiting].sum()),
+        rejected=int(count[left_out[~waiting]].sum()),
+        waiting=int(count[left_out[waiting]].sum()),
         cost=solver.estimate.cost,
         mended=dict(solver.mended),
         findings=solver.judge.findings(solver.estimate),
-        gravity=int(measurements.count[: measurements.size].sum() - count.sum()),
+        gravity=levels,
     )

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, surviving, where
+from dq_sync_ros.core.certificate.verdict import Certificate, certify
 from dq_sync_ros.core.estimation import dqgpm, gravity, placement, refinement, revision, sparse
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph import fusion
@@ -24,6 +24,9 @@ Progress = Callable[[str], None]
 _NOTICEABLE = 1e-9  # chi2
 # The rotation error of a closure, beyond which the estimate may give it the wrong sign.
 _SIGN_IN_DOUBT = 1.0
+# The flops of a Gauss-Newton step that an update may take: some 10 ms, or less than a refinement.
+_QUICK, _QUICK_A_ROW = 5e7, 2e3
+_BULK = 1000  # closures, from which so many at once may be a dense graph
 _UPHEAVAL = 0.1  # the share of chi2 by which a removal may change it, before all is solved anew
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
 
@@ -51,7 +54,7 @@ class Solver:
     def copy(self) -> Solver:
         twin = copy.copy(self)
         twin.frames = self.frames.copy()
-        twin.measurements = self.measurements.copy(twin.frames)
+        twin.measurements = self.measurements.twin(twin.frames)
         twin.estimate = self.estimate.copy(twin.measurements)
         twin.mended, twin.pending = self.mended.copy(), self.pending.copy()
         twin.deferred = self.deferred.copy()
@@ -106,7 +109,7 @@ class Solver:
     @property
     def needs_refinement(self) -> bool:
         estimate = self.estimate
-        if self.deferred or self.judge.in_doubt:
+        if self._stale or self.judge.in_doubt:
             return True
         if not self.settings.refinement or estimate.tolerance <= refinement.ONLINE.tolerance:
             return False
@@ -121,19 +124,20 @@ class Solver:
             stale, self._stale = self._stale, True  # should this fail half way
             sound = self._withdraw()
             if defer or sound:
-                sound &= self._take_pending()
+                sound &= self._take_pending(defer)
             self._stale = stale or not sound or self._outdated()
-        if self._stale and defer:
-            self.deferred = self.deferred or [revision.NO_ROWS]
-        elif self._stale:
-            self._start_over()
+        if self._stale:
+            if not defer:
+                self._start_over()
         elif overdue and not defer and self.judge.in_doubt:  # the caller does not refine
             self._review()
+        elif 8 * self.measurements.removed > self.measurements.size:
+            self._compact()
 
     def refine(self) -> None:
         self.update()
         if self.settings.refinement:
-            self.estimate.refine()
+            revision.refine(self.estimate)
             if self._recheck:
                 rival = self._from_cold(np.concatenate([self.estimate.rows, self.estimate.waiting]))
                 rival.refine()
@@ -150,6 +154,14 @@ class Solver:
         if self.settings.refinement:
             progress("refining")
             self.estimate.refine(refinement.FINAL)
+
+    def certify(self, poses: Floats | None, improve: bool) -> Certificate:
+        if self.pending or self.measurements.withdrawn or self._stale:
+            return Certificate.declined("the graph has changed since the last update()")
+        if poses is not None:
+            return certify(self.estimate.at(poses))[0]
+        certificate, self.estimate = certify(self.estimate, improve and self.settings.refinement)
+        return certificate
 
     def warm_start(self, accepted: Flags, poses: Floats | None) -> None:
         """Take verdicts on the rows that stand, and the frames' poses if they are known."""
@@ -204,23 +216,20 @@ class Solver:
             self.judge.unreviewed |= self.settings.robust and self._any_left_out()
             change, least = abs(estimate.cost - before), min(estimate.cost, before)
             estimate.strained |= change > _UPHEAVAL * least + _NOTICEABLE
-            if estimate.strained:
-                return False
-        if 8 * measurements.removed > measurements.size and not self.deferred:
-            self._compact()
+            return not estimate.strained
         return True
 
-    def _take_pending(self) -> bool:
+    def _take_pending(self, defer: bool) -> bool:
         if not self.pending:
             return True
         rows = self.pending[0] if len(self.pending) == 1 else np.concatenate(self.pending)
         self.pending = []
         self.deferred.append(rows)  # should this fail half way
-        if absorbed := self._absorb(rows):
+        if absorbed := self._absorb(rows, defer):
             self.deferred.pop()
         return absorbed
 
-    def _absorb(self, rows: Ints) -> bool:
+    def _absorb(self, rows: Ints, defer: bool) -> bool:
         """Take in new measurements from the present poses. False if that would be unsafe."""
         estimate, measurements = self.estimate, self.measurements
         apart = estimate.apart(rows)
@@ -235,6 +244,8 @@ class Solver:
             if not placement.wait(estimate, closing[apart]):
                 return False
             closing = closing[~apart]
+        if len(closing) > max(_BULK, estimate.cycles):
+            return False
         if estimate.gauge.askew:
             closing = closing[~gravity.gives_way(estimate, closing)]
         if measurements.partial and placement.upset_by(estimate, closing):
@@ -253,7 +264,8 @@ class Solver:
         if not self.settings.refinement:
             estimate.close(closing, dqgpm.EXACT)
         elif len(closing):
-            revision.accept(estimate, closing, self.settings.refine_tolerance)
+            flops = max(_QUICK, 0 if defer else _QUICK_A_ROW * estimate.matrix.size)
+            revision.accept(estimate, closing, self.settings.refine_tolerance, flops)
         return True
 
     def _any_left_out(self) -> bool:
@@ -305,30 +317,18 @@ class Solver:
             self.deferred = [surviving(rows, new_rows) for rows in self.deferred]
 
     def _fuse_crowds(self) -> None:
-        measurements = self.measurements
-        if self._unfused >= max(fusion.CROWDED, measurements.size // 8):
-            self._unfused, removed = 0, measurements.removed
-            for old in fusion.crowds(measurements):
-                self.estimate.matrix.append(measurements, self._fuse(old), self.estimate.poses)
-            self._stale |= measurements.removed > removed
-
-    def _fuse(self, rows: Ints) -> Ints:
-        """Fuse old measurements of one pair, believed ones apart from the rest.
-
-        Returns the row of the believed ones, if there is one.
-        """
-        measurements, settings = self.measurements, self.settings
-        believed = self.estimate.accepted()[rows] | (not settings.robust)
-        believed |= measurements.trusted(rows, settings.trust_odometry)
-        others = rows[~believed]
-        for group in list(fusion.clusters(measurements, others, self.judge.limit)):
-            fusion.fuse(measurements, group)
-        # What was rejected and agrees with nothing else cannot be fused, nor kept for ever.
-        judged = others < min((new[0] for new in self.pending if len(new)), default=math.inf)
-        strays = others[judged & (measurements.count[others] == 1)]
-        if len(strays):
-            measurements.remove(strays, fused=True)
-            self.mended["old rejected measurement dropped"] += len(strays)
-        if np.count_nonzero(believed) < 2:
-            return rows[:0]
-        return fusion.fuse(measurements, rows[believed])
+        measurements, settings, estimate = self.measurements, self.settings, self.estimate
+        if self._unfused < max(fusion.CROWDED, measurements.size // 8):
+            return
+        self._unfused, removed = 0, measurements.removed
+        unjudged = [rows.min() for rows in self.pending + self.deferred if len(rows)]
+        for old in fusion.crowds(measurements):
+            accepted = estimate.accepted(old) | (not settings.robust)
+            accepted |= measurements.trusted(old, settings.trust_odometry)
+            judged = min(unjudged, default=measurements.size)
+            if strays := fusion.thin(measurements, old[~accepted], self.judge.limit, judged):
+                self.mended["old rejected measurement dropped"] += strays
+            if np.count_nonzero(accepted) > 1:
+                fused = fusion.fuse(measurements, old[accepted])
+                estimate.matrix.append(measurements, fused, estimate.poses)
+        self._stale |= measurements.removed > removed

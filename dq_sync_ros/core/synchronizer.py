@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -11,6 +12,7 @@ from numpy.typing import ArrayLike
 from dq_sync_ros.core import results, settings
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.certificate.verdict import Certificate
 from dq_sync_ros.core.graph import checks
 from dq_sync_ros.core.graph.checks import Stamp
 from dq_sync_ros.core.graph.frames import WORLD
@@ -211,6 +213,23 @@ class Synchronizer:
     def solve(self, progress: Callable[[str], None] | None = None) -> None:
         """Solve from the measurements alone. `progress` is told of each stage."""
         self._run(self._solver.solve, progress or silent)
+
+    def certify(
+        self, xyz: ArrayLike | None = None, xyzw: ArrayLike | None = None, *, improve: bool = False
+    ) -> Certificate:
+        """Whether the poses lie at the global minimum of SE-Sync's cost over what is accepted.
+
+        `xyz` and `xyzw` are other poses to check, in the order of `snapshot().frames`. No pose
+        changes, unless `improve` is set and the check meets poses of lower chi2.
+        """
+        if xyz is None and xyzw is None:
+            return self._run(self._solver.certify, None, improve)
+        if xyz is None or xyzw is None:
+            raise InputError("give both xyz and xyzw, or neither", "bad shape")
+        if improve:
+            raise InputError("improve goes with the Synchronizer's own poses", "bad shape")
+        poses = checks.poses(xyz, xyzw, len(self._solver.frames.index), Counter())
+        return self._run(self._solver.certify, np.vstack([se3.IDENTITY, poses]), False)
 
     def __contains__(self, frame: Name) -> bool:
         return str(frame).lstrip("/") in self._solver.frames.index

@@ -48,7 +48,12 @@ def cost_of_adding(estimate: Estimate, rows: Ints) -> tuple[Floats, Floats]:
     """What each of a few rows alone would add to the optimal chi2, and log det(I + A)."""
     errors, joint = jointly(estimate, rows)
     each = np.arange(len(rows))
-    return _kernels.surprise(errors, joint[each, :, each])
+    return _kernels.surprise(errors.copy(), joint[each, :, each].copy())
+
+
+def cost_nearby(estimate: Estimate, rows: Ints, size: int) -> tuple[Floats, Floats]:
+    """`cost_of_adding` in the `Window` of that size, in a fraction of the time."""
+    return _kernels.CutProblem(_kernels.Cut(estimate, rows, size), _OPEN).cost_of_adding()
 
 
 def _linearized(estimate: Estimate) -> Problem:

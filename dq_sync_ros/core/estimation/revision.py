@@ -12,8 +12,10 @@ import numpy as np
 
 from dq_sync_ros.core.arrays import Floats, Ints
 from dq_sync_ros.core.estimation import dqgpm
-from dq_sync_ros.core.estimation.estimate import Backlog, Estimate
-from dq_sync_ros.core.kernels._kernels import Cut
+from dq_sync_ros.core.estimation.components import Backlog
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.estimation.window import Window
+from dq_sync_ros.core.kernels._kernels import Cut, CutProblem
 
 NO_ROWS = np.empty(0, np.intc)
 
@@ -23,38 +25,49 @@ _NEGLIGIBLE = 1e-12  # chi2
 _RECENT = 3  # steps, whose chi2 is the measure of a local error
 _FEW_CYCLES = 10  # up to which the whole chi2 is measure enough
 _LEAST_WASTE = 0.03
-_LARGEST_SETTLED = 2000  # frames, beyond which settling is left to a refinement
 _SETTLING_STEPS = 6
+_REFINED_WHOLE = 10_000  # frames, up to which a refinement takes them all
+_SILENT = 1e-12  # the share of the whole chi2 that a refined window's border may hold back
 _SPARE_ROWS = 4  # of gravity or positions between two pieces, that make one more dispensable
 
 
-def accept(estimate: Estimate, rows: Ints, tolerance: float = math.inf) -> None:
+def accept(
+    estimate: Estimate, rows: Ints, tolerance: float = math.inf, most_flops: float = 0
+) -> None:
     """Accept rows within components, and spread their errors.
 
     The latest rows are settled once DQGPM may have left `tolerance` times the chi2 of `_RECENT`
     such steps. On a long run, that share of the whole chi2 would hide a large local error.
+    If that takes more than `most_flops`, it is left to a refinement.
     """
     if estimate.dense:
         return estimate.close(rows, dqgpm.ROUGH)
     before, typical = estimate.cost, estimate.typical * len(rows)
+    young = estimate.cycles < max(_FEW_CYCLES, len(rows))
     cut, slack = None, _QUIET * typical + _NEGLIGIBLE
     if len(spreading := estimate.take(rows)):
         cut = _quiet_cut(estimate, spreading, slack, raw=len(spreading))
         estimate.moved(cut.spread())
     backlog = estimate.backlog.plus(rows, estimate.cost - before, cut.free if cut else _FIRST_SIZE)
     estimate.backlog = backlog
-    allowed = tolerance * _RECENT * typical + _NEGLIGIBLE
-    if estimate.cycles <= _FEW_CYCLES or not estimate.waste * backlog.rise > allowed:
+    if young or not estimate.waste * backlog.rise > tolerance * _RECENT * typical + _NEGLIGIBLE:
         return
-    if backlog.size > _LARGEST_SETTLED:
-        estimate.strained = True
-        return
-    if len(backlog.rows) > 1 or len(spreading) < len(rows) or cut is None:
-        rows = np.concatenate(backlog.rows)
-        cut = Cut(estimate, rows, backlog.size + 2 * len(rows))
-    gain = _settle(estimate, cut, slack)
-    estimate.waste = max((estimate.waste + min(gain / backlog.rise, 1.0)) / 2, _LEAST_WASTE)
     estimate.backlog = Backlog()
+    if cut is None or len(backlog.rows) > 1 or len(spreading) < len(rows):
+        seeds, root, target = (
+            np.concatenate(backlog.rows),
+            estimate.root,
+            estimate.measurements.target,
+        )
+        own = (root[target[seeds], None] == np.unique(root[target[rows]])).any(axis=1)
+        if np.count_nonzero(own) < len(seeds):  # other components stay exactly as they are
+            estimate.backlog = Backlog((seeds[~own],), 0.0, backlog.size)
+        cut = Cut(estimate, seeds[own], backlog.size + 2 * len(seeds))
+    if cut.flops() > most_flops:
+        estimate.strained = True
+    else:
+        wasted = min(_settle(estimate, cut, slack) / backlog.rise, 1.0)
+        estimate.waste = max((estimate.waste + wasted) / 2, _LEAST_WASTE)
 
 
 def drop(estimate: Estimate, rows: Ints, instead: Ints = NO_ROWS) -> bool:
@@ -88,6 +101,20 @@ def reweigh(estimate: Estimate, rows: Ints, gains: Floats) -> None:
         _relax(estimate, _quiet_cut(estimate, rows, slack * len(rows)), slack, before)
 
 
+def refine(estimate: Estimate) -> None:
+    """Go to the optimum, in a window if all that has changed since the last time stays in one."""
+    if estimate.changed and estimate.size > _REFINED_WHOLE:
+        rows = np.unique(np.concatenate(estimate.changed))
+        size = estimate.size - estimate.refined_size + 2 * len(rows) + _GROWTH * _FIRST_SIZE
+        while 3 * size < estimate.size:
+            window, size = Window(estimate, rows, size), 2 * size
+            if window.leak() <= _SILENT * estimate.cost:
+                window.refine()
+                window.paste()
+                return estimate.note_optimum(window.tolerance)
+    estimate.refine()
+
+
 def _quiet_cut(estimate: Estimate, rows: Ints, slack: float, raw: int = 0, size: int = 0) -> Cut:
     size = max(size, _FIRST_SIZE + 2 * len(rows))
     while (cut := Cut(estimate, rows, size, raw)).leak() > slack:
@@ -97,9 +124,7 @@ def _quiet_cut(estimate: Estimate, rows: Ints, slack: float, raw: int = 0, size:
 
 def _settle(estimate: Estimate, cut: Cut, slack: float) -> float:
     """Gauss-Newton in a cut. Returns what it gained."""
-    loose = estimate.gauge.loose
-    unturned = np.array([each.frame for each in loose], np.intc) if loose else NO_ROWS
-    rise, converged = cut.descend(estimate.measurements.dof, unturned, slack, _SETTLING_STEPS)
+    rise, converged = CutProblem(cut).descend(slack, _SETTLING_STEPS)
     estimate.moved(rise)
     estimate.strained |= not converged
     return -rise

@@ -52,7 +52,7 @@ class Window(Estimate):
         whole, rows = self.whole, self.whole_rows
         rows = rows[whole.accepted(rows)]
         before = _kernels.total_chi2(whole.measurements, rows, whole.poses)
-        whole.poses[self.whole_frames] = self._poses
+        whole.poses[self.whole_frames], whole.changed = self._poses, None
         whole.moved(_kernels.total_chi2(whole.measurements, rows, whole.poses) - before)
 
     def _commit(self, poses: Floats) -> None:

@@ -38,7 +38,21 @@ def crowds(measurements: Measurements) -> list[Ints]:
     return found
 
 
-def clusters(measurements: Measurements, rows: Ints, limit: float) -> Iterator[Ints]:
+def thin(measurements: Measurements, rejected: Ints, limit: float, judged: int) -> int:
+    """Fuse one pair's old rejected rows in groups that agree. Returns how many it dropped.
+
+    What agrees with nothing else cannot be fused, nor kept for ever. So it goes, if it comes
+    before the row `judged`.
+    """
+    for group in list(_clusters(measurements, rejected, limit)):
+        fuse(measurements, group)
+    strays = rejected[(rejected < judged) & (measurements.count[rejected] == 1)]
+    if len(strays):
+        measurements.remove(strays, fused=True)
+    return len(strays)
+
+
+def _clusters(measurements: Measurements, rows: Ints, limit: float) -> Iterator[Ints]:
     """Groups of one pair's measurements that agree within their own noise, the largest first."""
     for _ in range(_CLUSTERS):
         if len(rows) < 2:

@@ -56,6 +56,7 @@ class Measurements(Table):
         "planar": (bool, ()),
         "gain": (np.float64, ()),  # rejection's factor on `information` and `weight`
     }
+    CONSTANT = "pose", "information", "offset", "stamp"
     source: Ints
     target: Ints
     pose: Floats
@@ -144,9 +145,10 @@ class Measurements(Table):
         self.size += (new := replaced != _REPEAT)
         return new
 
-    def copy(self, frames: Frames | None = None) -> Measurements:
-        twin = super().copy()
-        twin._frames, twin.incidence = frames or self._frames, _kernels.Incidence()
+    def twin(self, frames: Frames) -> Measurements:
+        """An independent table, for a copy of the frames."""
+        twin = self.copy()
+        twin._frames, twin.incidence = frames, _kernels.Incidence()
         return twin
 
     def excerpt(self, rows: Ints) -> Measurements:

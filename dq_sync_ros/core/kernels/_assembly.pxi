@@ -65,7 +65,8 @@ cdef laplacian_of(Pattern pattern, Entries c):
     return values
 
 
-def connection_laplacian(Pattern pattern not None, matrix, int dof):
+def connection_laplacian(Pattern pattern not None, matrix, const double[:, ::1] poses, int dof,
+                         double fallback):
     cdef Blocks h
     values = zero_blocks(&h, pattern, dof)
     cdef Entries c = Entries(matrix)
@@ -75,6 +76,9 @@ def connection_laplacian(Pattern pattern not None, matrix, int dof):
     cdef double by_target[9]
     cdef double root
     cdef Vec image
+    cdef Py_ssize_t n = poses.shape[0]
+    right = np.zeros((3 if dof == 3 else 1, n, dof))
+    cdef double *pull = <double *> address(right)
     with nogil:
         for k in range(c.size):  # each world axis u, seen from the frames, has u_j = R_ij' u_i
             root = sqrt(c.weight[k])
@@ -87,7 +91,24 @@ def connection_laplacian(Pattern pattern not None, matrix, int dof):
                 add_edge(h, 3, k, c.source[k], c.target[k], by_source, by_target)
             else:
                 add_edge(h, 2, k, c.source[k], c.target[k], by_source, by_target)
-    return values
+            if h.place[c.source[k]] < 0:
+                add_rows(pull + c.target[k] * dof, n, dof, c.weight[k], c.entry[k].real)
+            if h.place[c.target[k]] < 0:
+                add_rows(pull + c.source[k] * dof, n, dof, c.weight[k], conj(c.entry[k].real))
+        for k in range(n):
+            if h.place[k] >= 0:
+                root = fallback * h.values[<Py_ssize_t> h.starts[h.place[k]] * dof * dof]
+                add_rows(pull + k * dof, n, dof, root, as_poses(poses)[k].q)
+    return values, right
+
+
+cdef inline void add_rows(double *pull, Py_ssize_t n, int dof, double weight, Quat q) nogil:
+    cdef int a, b
+    cdef Vec row
+    for a in range(3 if dof == 3 else 1):
+        row = rotate(conj(q), axis(a))
+        for b in range(dof):
+            pull[a * n * dof + b] += weight * (<double *> &row)[b]
 
 
 def normal_matrix(Pattern pattern not None, const int[::1] source, const int[::1] target,

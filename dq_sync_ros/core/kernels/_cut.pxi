@@ -1,7 +1,6 @@
 # The part of an estimate around some rows, and the steps that move that part alone.
 
 cdef double FIRST_ORDER_BELOW = 0.25  # the sine of half an error that one DQGPM step nearly closes
-cdef double STIFF = 1e12
 
 
 @cython.final
@@ -76,6 +75,10 @@ cdef class Cut:
                 copied(self.ends, (2, m), np.intc),
                 (int_array(c.source, m), int_array(c.target, m), copied(c.entry, (m, 8), np.float64),
                  copied(c.weight, m, np.float64), int_array(c.row, m), int_array(c.entry_of, m), c.size))
+
+    def flops(self):
+        self.lay_out()
+        return (self.pattern.flops + 30.0 * self.c.size) * self.whole.measurements.dof**3
 
     def spare_ties(self, int count):
         cdef Edges edges = self.terms.edges
@@ -159,68 +162,6 @@ cdef class Cut:
             else:
                 self.paste(before)
         return work - cost
-
-    def descend(self, int dof, const int[::1] unturned, double slack, int steps):
-        self.lay_out()
-        cdef Incidence graph = self.whole.measurements.incidence
-        cdef Cholesky factor = Cholesky(self.pattern, dof)
-        cdef const uint8_t *oriented = <uint8_t *> address(self.whole.gauge.oriented)
-        cdef int k, n = self.size
-        cdef double *gradient = self.memory.doubles(n * dof)
-        cdef double *step = self.memory.doubles(n * dof)
-        cdef Pose *trial = <Pose *> self.memory.take(n, sizeof(Pose))
-        cdef double first = self.present_cost(), promise, gain
-        for k in range(n):
-            graph.frame_index[self.reached[k].frame] = k
-        self.terms.number = graph.frame_index
-        memset(step, 0, n * dof * sizeof(double))
-        for _ in range(steps):
-            values = zero_blocks(&self.terms.blocks, self.pattern, dof)
-            with nogil:
-                memset(gradient, 0, n * dof * sizeof(double))
-                sum_hessians(&self.terms, dof, gradient)
-                self.hold_rotations(dof, oriented, &unturned[0], unturned.shape[0])
-                if not (factorize_blocks(&factor.f, self.terms.blocks.values, 0)
-                        or factorize_blocks(&factor.f, self.terms.blocks.values, 1e-8)):
-                    break
-                solve_blocks(&factor.f, 1, gradient, step)
-                promise = sum_of_products(n * dof, gradient, step)
-                gain = self.step_back_from(step, dof, trial)
-            if fabs(promise - gain) <= slack:
-                return self.cost - first, True
-            if gain == 0:
-                break
-        return self.cost - first, False
-
-    cdef double step_back_from(self, const double *step, int dof, Pose *trial) nogil:
-        """Move against `step`, as far as lowers the cost. Returns by how much it does."""
-        cdef int k
-        cdef double cost, length = -1
-        while length < -0.03:
-            for k in range(self.size):
-                trial[k] = stepped(self.x[k], step + k * dof, dof, length)
-            self.paste(trial)
-            cost = sum_costs(&self.terms)
-            if cost < self.cost:
-                memcpy(self.x, trial, self.size * sizeof(Pose))
-                cost, self.cost = self.cost - cost, cost
-                return cost
-            length /= 3
-        self.paste(self.x)
-        return 0
-
-    cdef void hold_rotations(self, int dof, const uint8_t *oriented, const int *unturned, int count) nogil:
-        cdef Blocks h = self.terms.blocks
-        cdef Py_ssize_t k, a, place, height
-        cdef bint held
-        for k in range(self.size):
-            place, held = h.place[k], not oriented[self.reached[k].frame]
-            for a in range(count):
-                held |= unturned[a] == self.reached[k].frame
-            if held and place >= 0:
-                height = (h.starts[place + 1] - h.starts[place]) * dof
-                for a in range(2 if dof == 3 else 3, dof):
-                    h.values[<Py_ssize_t> h.starts[place] * dof * dof + a * height + a] += STIFF
 
     cdef lay_out(self):
         cdef uint8_t *movable

@@ -72,25 +72,28 @@ cdef inline void add_sandwich(int d, const double *a, const double *z, const dou
             out[c * d + r] += share * (whole[c * d + r] + whole[r * d + c])
 
 
-def surprise(const double[:, ::1] errors, const double[:, :, :] covariances):
-    cdef int k, r, c, d = errors.shape[1]
-    costs, widenings = np.zeros(errors.shape[0]), np.zeros(errors.shape[0])
-    cdef double *cost = <double *> address(costs)
-    cdef double *widening = <double *> address(widenings)
+cdef void surprise_of(int d, const double *error, const double *covariance, double *cost,
+                      double *widening) nogil:
+    cdef int r, c
     cdef double block[36]
     cdef double whitened
-    for k in range(errors.shape[0]):
-        for r in range(d):
-            for c in range(d):
-                block[r * d + c] = (covariances[k, r, c] + covariances[k, c, r]) / 2
-            block[r * d + r] += 1 + 1e-13 * covariances[k, r, r]
-        if not inverse_root(d, block):
-            cost[k] = widening[k] = float("inf")
-            continue
-        for r in range(d):
-            whitened = 0
-            for c in range(r + 1):
-                whitened += block[c * d + r] * errors[k, c]
-            cost[k] += whitened * whitened
-            widening[k] -= 2 * log(block[r * d + r])
-    return costs, widenings
+    for r in range(d):
+        for c in range(d):
+            block[r * d + c] = (covariance[r * d + c] + covariance[c * d + r]) / 2
+        block[r * d + r] += 1 + 1e-13 * covariance[r * d + r]
+    cost[0] = widening[0] = 0 if inverse_root(d, block) else INFINITY
+    for r in range(d if cost[0] == 0 else 0):
+        whitened = 0
+        for c in range(r + 1):
+            whitened += block[c * d + r] * error[c]
+        cost[0] += whitened * whitened
+        widening[0] -= 2 * log(block[r * d + r])
+
+
+def surprise(const double[:, ::1] errors, const double[:, :, ::1] covariances):
+    cdef Py_ssize_t k, count = errors.shape[0]
+    both = np.empty((2, count))
+    cdef double *out = <double *> address(both)
+    for k in range(count):
+        surprise_of(errors.shape[1], &errors[k, 0], &covariances[k, 0, 0], out + k, out + count + k)
+    return both[0], both[1]

@@ -2,7 +2,7 @@ from collections.abc import Callable
 from typing import Any
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.estimation.components import Components
 from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
 from dq_sync_ros.core.graph.frames import Frames
 from dq_sync_ros.core.graph.measurements import Measurements
@@ -70,10 +70,10 @@ def enrol(table: Measurements, frames: Frames, first: int, last: int, slots: Int
     Returns the replaced rows that come before `first`.
     """
 
-def set_apart(estimate: Estimate, first: int, last: int) -> None:
+def set_apart(estimate: Components, first: int, last: int) -> None:
     """Make each of some frames a component, at the identity."""
 
-def join(estimate: Estimate, rows: Ints) -> tuple[Ints, int, bool]:
+def join(estimate: Components, rows: Ints) -> tuple[Ints, int, bool]:
     """Let each edge between two components move the younger into place, or else a new point.
 
     Returns the other rows, the matrix's new size, and whether a component with gravity was moved.
@@ -181,9 +181,12 @@ class Cut:
     free: int
     closed: bool  # a larger one would be no different
 
-    def __init__(self, whole: Estimate, seeds: Ints, size: int, raw: int = 0) -> None: ...
+    def __init__(self, whole: Components, seeds: Ints, size: int, raw: int = 0) -> None: ...
     def arrays(self) -> tuple[Any, ...]:
         """The columns of a `Window`."""
+
+    def flops(self) -> float:
+        """About how many a Gauss-Newton step would take."""
 
     def spare_ties(self, count: int) -> int:
         """The fewest later rows that tie the ends of any of the first seeds as it does.
@@ -202,17 +205,30 @@ class Cut:
     def spread(self) -> float:
         """DQGPM, to first order in what is left of the rotation errors."""
 
-    def descend(self, dof: int, unturned: Ints, slack: float, steps: int) -> tuple[float, bool]:
-        """Gauss-Newton, and whether a step gained what it promised, to within `slack`.
+class CutProblem:
+    """The least-squares problem of a cut, to be used before another is made.
 
-        It holds the rotations of points, and of the frames `unturned`.
-        """
+    It holds the rotations of points, and gives loose ones the information `loose`.
+    """
+
+    def __init__(self, cut: Cut, loose: float = ...) -> None: ...
+    def descend(self, slack: float, steps: int) -> tuple[float, bool]:
+        """Gauss-Newton. Returns too whether a step gained what it promised, to within `slack`."""
+
+    def cost_of_adding(self) -> tuple[Floats, Floats]:
+        """The `surprise` of each seed, of which none is accepted."""
 
 def laplacian(pattern: Pattern, matrix: MeasurementMatrix) -> Floats:
     """The values of the weighted graph Laplacian."""
 
-def connection_laplacian(pattern: Pattern, matrix: MeasurementMatrix, dof: int) -> Floats:
-    """The values of the chordal relaxation's matrix, in two or three dimensions."""
+def connection_laplacian(
+    pattern: Pattern, matrix: MeasurementMatrix, poses: Floats, dof: int, fallback: float
+) -> tuple[Floats, Floats]:
+    """The chordal relaxation's values, and its right-hand side for each row of R.
+
+    In the plane, with a `dof` of two, the first row gives the other. Held frames have the
+    identity, and each other is pulled to its rotation by `fallback` times its diagonal.
+    """
 
 def hessian(pattern: Pattern, table: Measurements, rows: Ints, poses: Floats, dof: int) -> Floats:
     """The values of J' W J."""

@@ -8,7 +8,7 @@ the arrays and vouch for their shapes; `_kernels.pyi` describes each function.
 
 cimport cython
 from cpython.buffer cimport PyBUF_C_CONTIGUOUS, PyBUF_STRIDES, PyBuffer_Release, PyObject_GetBuffer
-from libc.math cimport atan2, cos, fabs, isfinite, log, sin, sqrt
+from libc.math cimport INFINITY, atan2, cos, fabs, isfinite, log, sin, sqrt
 from libc.stdint cimport int64_t, uint8_t, uint64_t
 from libc.stdlib cimport free, malloc, realloc
 from libc.string cimport memcpy, memset
@@ -32,3 +32,4 @@ include "_assembly.pxi"
 include "_costs.pxi"
 include "_incidence.pxi"
 include "_cut.pxi"
+include "_descent.pxi"

@@ -131,6 +131,19 @@ def test_replacing_the_only_path_to_some_frames_moves_them_along(monkeypatch):
     assert_allclose(sync.pose(300)[0], (101, 199, 0), atol=1e-6)
 
 
+@pytest.mark.parametrize("reach", [20, 2500])
+def test_a_refinement_of_what_changed_reaches_the_optimum_of_the_whole(monkeypatch, reach):
+    monkeypatch.setattr(revision, "_REFINED_WHOLE", 1000)
+    graph = road(12, 3000)
+    sync = graph.add_to(Synchronizer(robust=False), slice(-100))
+    sync.solve()
+    before, z = all_poses(sync), se3.between(*graph.truth[[-1 - reach, -1]])
+    graph.add_to(sync).add_edge(graph.names[-1 - reach], "r1/2999", z[:3], z[3:], graph.information)
+    sync.refine()
+    assert np.array_equal(all_poses(sync)[:1000], before[:1000]) == (reach == 20)
+    assert sync.summary().cost == pytest.approx(optimum(sync).summary().cost, rel=1e-8)
+
+
 def test_the_bound_on_the_optimum_holds_as_rows_lose_weight():
     sync = road(4, 1000).solved(robust=False)
     estimate, rng = sync._solver.estimate, np.random.default_rng(4)
@@ -169,6 +182,7 @@ def test_a_window_tells_what_a_row_would_add():
     whole = marginals.cost_of_adding(estimate, rows)
     assert small[0] > 1.5 * whole[0] and small[1] < whole[1]
     assert_allclose(large, whole, rtol=1e-3)
+    assert_allclose(marginals.cost_nearby(estimate, rows, 4), small, rtol=1e-9)
     rise = graph.solved(robust=False).summary().cost - estimate.cost
     assert whole[0] == pytest.approx(rise, rel=0.05)
 

@@ -127,3 +127,20 @@ def test_64_bit_ids_stay_apart():
     sync.add_edges(np.array([key]), np.array([key + 1]), [(1, 0, 0)], [LEVEL])
     assert sync.snapshot().frames == [str(key), str(key + 1)]
     assert sync.edges().trusted.all()
+
+
+@pytest.mark.parametrize("noise", [None, "information", "covariance"])
+def test_an_edge_is_the_same_singly_in_bulk_and_in_any_layout(noise):
+    rng = np.random.default_rng(0)
+    root, xyz, xyzw = rng.normal(size=(6, 6)), rng.normal(size=3), -np.ones(4) / 2
+    matrix = root @ root.T + np.eye(6)
+    layouts = [matrix, np.asfortranarray(matrix), matrix.ravel(), matrix.tolist()]
+    single, bulk = Synchronizer(), Synchronizer()
+    bulk.add_edges([1], [5], [xyz], [xyzw], **({noise: matrix} if noise else {}))
+    for number, layout in enumerate(layouts):
+        given = {noise: layout} if noise else {}
+        position = [xyz, np.repeat(xyz, 2)[::2], xyz.tolist(), tuple(xyz)][number]
+        assert single.add_edge("1", 5, position, xyzw, **given) == (number == 0)
+        assert not bulk.add_edge(1, "5", position, xyzw, **given)
+    for name, column in vars(single.edges()).items():
+        assert np.array_equal(column, getattr(bulk.edges(), name))
