@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-from benchmarks.paper import curves, real, synthetic
+from benchmarks.paper import certificates, curves, real, synthetic
 from benchmarks.paper.run import Run
 from dq_sync_ros.tools.commands.options import ranged
 
@@ -18,8 +18,16 @@ _EXPERIMENTS = {
     "scaling": curves.scaling,
     "stanford": real.stanford,
     "3dmatch": real.match,
+    "certificate": certificates.public_graphs,
+    "gtsam-staircase": certificates.against_gtsam,
+    "heavy-noise": certificates.heavy_noise,
 }
-_FOLDERS = {"stanford": "scans", "3dmatch": "3dmatch"}
+_FOLDERS = {
+    "stanford": "scans",
+    "3dmatch": "3dmatch",
+    "certificate": "graphs",
+    "gtsam-staircase": "graphs",
+}
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -29,7 +37,7 @@ def main(argv: list[str] | None = None) -> None:
     add("--trials", type=ranged(int, 1), default=100, help="graphs a cell; the plots take fewer")
     add("--seed", type=ranged(int, 0), default=0)
     add("--largest", type=ranged(int, 100), default=2000, help="n, in the plot of time")
-    add("--data", type=Path, default=_ROOT.parent / "shared" / "data", help="has scans/, 3dmatch/")
+    add("--data", type=Path, default=_ROOT.parent / "shared" / "data", help="the public data")
     add("--plots", type=Path, default=_ROOT / "build" / "paper", help="the folder for the plots")
     given = parser.parse_args(argv)
     given.plots.mkdir(parents=True, exist_ok=True)
