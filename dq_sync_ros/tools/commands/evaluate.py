@@ -15,7 +15,7 @@ import numpy as np
 
 from dq_sync_ros.errors import FileError, InputError
 from dq_sync_ros.io import PoseGraph, Poses, notation, read_graph, read_poses
-from dq_sync_ros.tools import metrics, report
+from dq_sync_ros.tools import certifying, metrics, report
 from dq_sync_ros.tools.commands import options
 from dq_sync_ros.tools.console import Console
 from dq_sync_ros.tools.report import Report
@@ -38,6 +38,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         help="reference edges; with neither this nor --truth, those in POSES itself",
     )
     options.add_information(parser)
+    certifying.add_option(parser)
     add("--json", action="store_true", help="report as JSON")
     return parser
 
@@ -47,14 +48,18 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
     poses, found = read_poses(arguments.poses), dict[str, Report]()
     if arguments.truth:
         found["truth"] = _against_truth(poses, read_poses(arguments.truth), console)
-    if arguments.graph or not arguments.truth:
+    if arguments.graph or arguments.certify or not arguments.truth:
         if poses.xyzw is None:
             raise FileError(f"{arguments.poses} has positions alone; measure it with --truth")
-        found["graph"] = _against_edges(poses, _reference(arguments), console)
+        graph = _reference(arguments)
+        found["graph"] = _against_edges(poses, graph, console)
+        if arguments.certify:
+            console.progress("certifying")
+            found |= certifying.of_poses(poses, graph)
     if arguments.json:
         console.result(json.dumps({**found, "warnings": console.warnings}))
     else:
-        console.result(report.table(_describe(found)))
+        console.result(report.table([*_describe(found), *certifying.describe(found)]))
 
 
 def _reference(arguments: argparse.Namespace) -> PoseGraph:
@@ -63,7 +68,8 @@ def _reference(arguments: argparse.Namespace) -> PoseGraph:
     except FileError as error:
         if arguments.graph:
             raise
-        raise FileError(f"give --truth or --graph to measure against ({error})") from None
+        wanted = "--graph" if arguments.certify else "--truth or --graph"
+        raise FileError(f"give {wanted} to measure against ({error})") from None
 
 
 def _against_truth(poses: Poses, truth: Poses, console: Console) -> Report:

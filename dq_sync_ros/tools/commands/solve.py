@@ -17,10 +17,10 @@ from pathlib import Path
 from typing import Any
 
 from dq_sync_ros import InputError, Settings, Synchronizer
-from dq_sync_ros.io import bag, read_graph
+from dq_sync_ros.io import PoseGraph, bag, read_graph
 from dq_sync_ros.io.extras import require
 from dq_sync_ros.io.graph import graph_of
-from dq_sync_ros.tools import plots, ply, report, saving
+from dq_sync_ros.tools import certifying, plots, ply, report, saving
 from dq_sync_ros.tools.commands import options
 from dq_sync_ros.tools.console import Console
 from dq_sync_ros.tools.playback import arguments as ros_arguments
@@ -84,6 +84,7 @@ def add_parser(commands: Any) -> argparse.ArgumentParser:
         metavar="X",
         help="multiply the chi2 at which an edge is rejected (default 1)",
     )
+    certifying.add_option(parser, ", and look for better ones if not")
     ros_arguments.add_to(parser)
     return parser
 
@@ -99,9 +100,15 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
 
     console.progress("reading")
     if all(bags):
-        solution, played, written = _play(arguments, outputs, console)
+        graph, sync, played, written = _play(arguments, outputs, console)
     else:
-        solution, played, written = _solve(arguments, console), None, []
+        (graph, sync), played, written = _solve(arguments, console), None, []
+    certificate = {}
+    if arguments.certify:
+        console.progress("certifying")
+        # A bag's database and cloud are written by now, so its poses must stand.
+        certificate = certifying.of_solve(sync, improve=not all(bags))
+    solution = Solution.of(graph, sync)
     if arguments.keep_frame:
         if not solution.graph.vertices:
             console.warn("--keep-frame has no effect, as the input states no poses")
@@ -118,14 +125,14 @@ def run(arguments: argparse.Namespace, console: Console) -> None:
         plots.plot_solution(arguments.plot, solution)
         written.append(arguments.plot)
 
-    found = report.summarise(solution) | ({"bag": played} if played else {})
+    found = report.summarise(solution) | ({"bag": played} if played else {}) | certificate
     if arguments.json:
         found |= {"warnings": console.warnings, "written": written}
         console.result(json.dumps(found | {"measurements": report.measurements(solution)}))
     else:
         rows = [*(report.describe_bag(played) if played else []), *report.describe(solution, found)]
         wrote = ("wrote", ", ".join(written) or "nothing; -o names a file for the solution")
-        console.result(report.table([*rows, wrote]))
+        console.result(report.table([*rows, *certifying.describe(found), wrote]))
 
 
 def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
@@ -141,7 +148,7 @@ def _settings(arguments: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value != getattr(Settings(), name)}
 
 
-def _solve(arguments: argparse.Namespace, console: Console) -> Solution:
+def _solve(arguments: argparse.Namespace, console: Console) -> tuple[PoseGraph, Synchronizer]:
     graph = read_graph(*arguments.graphs, information=arguments.information)
     if arguments.parameters or arguments.remap:
         raise InputError(
@@ -151,12 +158,12 @@ def _solve(arguments: argparse.Namespace, console: Console) -> Solution:
     console.progress("checking")
     graph.add_to(sync)
     sync.solve(console.progress)
-    return Solution.of(graph, sync)
+    return graph, sync
 
 
 def _play(
     arguments: argparse.Namespace, outputs: dict[str, str], console: Console
-) -> tuple[Solution, report.Report, list[str]]:
+) -> tuple[PoseGraph, Synchronizer, report.Report, list[str]]:
     """Also writes the outputs that only a bag has, and returns their names."""
     require("yaml", "bags")
     from dq_sync_ros.tools.playback import player, startup
@@ -175,4 +182,4 @@ def _play(
             )
         ply.write_ply(path, played.cloud)
     graph = graph_of(played.sync, recording.name, played.times)
-    return Solution.of(graph, played.sync), played.report, [*written, *clouds]
+    return graph, played.sync, played.report, [*written, *clouds]
