@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from dq_sync_ros.io.notation import to_planar
 
 from benchmarks.paper.certificates import noisy_laps
+from dq_sync_ros.io.notation import to_planar
 
 COUNT = 24
 

@@ -92,8 +92,8 @@ class Relaxation:
         firmest = np.argsort(-self.diagonal[:, :-1].min(axis=1), kind="stable")
         self.root = representatives(source, target, firmest)
         self.origin = representatives(source[moving], target[moving], np.arange(frames))
-        stiffness = self.diagonal[:, :-1][self.used]
-        self._forgiven = _FORGIVEN**2 * frames * float(np.median(stiffness))
+        stiffness = np.median(self.diagonal[:, :-1][self.used]) if self.used.any() else 0
+        self._forgiven = _FORGIVEN**2 * frames * float(stiffness)
 
     @property
     def fits(self) -> bool:

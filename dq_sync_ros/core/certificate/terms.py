@@ -54,10 +54,14 @@ def of_edges(
     return Terms(source, target, -roots * measured, roots * np.eye(d + 1))
 
 
+def costly(measurements: Measurements, rows: Ints) -> Ints:
+    """The rows that have a term. In the plane gravity has none, as all poses there are level."""
+    return rows[~(measurements.gravity[rows] & measurements.planar[rows].all())]
+
+
 def of_measurements(measurements: Measurements, rows: Ints, d: int, centre: Floats) -> Terms:
     """The terms of some rows, by their stated information, with the map's origin at `centre`."""
-    if d == 2:  # all that is in the plane is level
-        rows = rows[~measurements.gravity[rows]]
+    rows = costly(measurements, rows)
     source, poses = measurements.source[rows], measurements.pose[rows]
     gravity, prior = measurements.gravity[rows], source == WORLD
     kappa, tau = weights(measurements.information[rows], d)

@@ -58,7 +58,7 @@ class Certificate:
 
 def certify(estimate: Estimate, improve: bool = False) -> tuple[Certificate, Estimate]:
     """The certificate, and the estimate that it is for: this one, unless `improve` finds better."""
-    if not (estimate.root != np.arange(estimate.size)).any():  # no two frames are related
+    if not len(terms.costly(estimate.measurements, estimate.rows)):
         return Certificate(True, 0.0, 0.0), estimate
     if estimate.gauge.loose:
         reason = "the position priors leave a rotation open, which is held and not optimised"

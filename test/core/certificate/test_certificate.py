@@ -180,6 +180,14 @@ def test_partial_measurements_are_covered(kinds):
     assert_proved(sync)
 
 
+def test_gravity_alone_has_a_cost():
+    sync = Synchronizer(robust=False)
+    sync.add_gravity("a", [0, 1, 1], 0.1)
+    sync.add_gravity("a", [0, 1, 2], 0.1)
+    sync.solve()
+    assert_proved(sync)
+
+
 def test_graphs_that_cost_nothing_are_certified():
     sync = Synchronizer()
     assert sync.certify().certified
