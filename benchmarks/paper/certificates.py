@@ -68,7 +68,7 @@ def public_graphs(run: Run) -> None:
 
 def against_gtsam(run: Run) -> None:
     def rows() -> Iterator[list[str]]:
-        yield ["Graph", "Ours, s", "Cost", "GTSAM, s", "Cost", "Certified", "Ratio"]
+        yield ["Graph", "SDR from cold, s", "Cost", "GTSAM, s", "Cost", "Certified", "Ratio"]
         for name in _FOR_GTSAM:
             graph = load(run.data / "graphs" / f"{name}.g2o")
             ours, cost = _timed(partial(_cold, graph))
