@@ -18,7 +18,7 @@ from benchmarks.pose_graphs import Graph, Stream, poses_of
 from benchmarks.speed.ratios import runs, with_means
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.estimation import refinement
+from dq_sync_ros.core.estimation import refinement, revision
 
 # The quickest that end within 10 % of the optimum, where a search would take too long.
 TUNED = {
@@ -83,15 +83,17 @@ class Race:
         spread = list(range(len(self.steps) - 1, 0, -(len(self.steps) // _CHECKS + 1)))
         checked = set(spread)
         with (
-            patch.object(refinement, "minimize", wraps=refinement.minimize) as gauss_newton,
+            patch.object(refinement, "minimize", wraps=refinement.minimize) as whole,
+            patch.object(revision, "CutProblem", wraps=revision.CutProblem) as local,
             patch.object(sync, "refine", wraps=sync.refine) as refine,
         ):
             for k, edges in enumerate(self.steps):
                 step(sync, edges, str(k + 1))
                 costs.append(sync.summary().cost)
-                alone.append(not gauss_newton.called)
+                alone.append(not (whole.called or local.called))
                 checked |= {max(k - 1, 0)} if refine.called else set()
-                gauss_newton.reset_mock(), refine.reset_mock()
+                for spy in whole, local, refine:
+                    spy.reset_mock()
         worst, newest = 1.0, {}
         for k in checked:
             best = self._optimum(k)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections import Counter
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -264,11 +265,15 @@ class Synchronizer:
     def __deepcopy__(self, memo: dict[int, Any]) -> Synchronizer:
         return self._copy()
 
+    def __getstate__(self) -> Solver:
+        return self._solver.copy()  # which has no factors
+
+    def __setstate__(self, solver: Solver) -> None:
+        self._solver, self._plain = solver, checks.plain_edge()
+
     def _copy(self) -> Synchronizer:
         """An independent twin, which may go to another thread."""
-        twin = Synchronizer()
-        twin._solver = self._solver.copy()
-        return twin
+        return copy.copy(self)
 
     def _update_deferring(self) -> None:
         """`update`, but what would take a cold start or a review waits for `refine`."""

@@ -8,7 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, Table, surviving
-from dq_sync_ros.core.estimation.gauge import Gauge
+from dq_sync_ros.core.estimation.gauge import SATISFIED, Gauge
 from dq_sync_ros.core.estimation.matrix import MeasurementMatrix
 from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
@@ -168,9 +168,9 @@ class Components(Table):
             return rows
         # DQGPM does not see gravity: it is met by a rigid turn, and by Gauss-Newton.
         chi2 = _kernels.chi2(measurements, rows[gravity], self.poses)
-        level = self.gauge.level[self._root[measurements.target[rows[gravity]]]].all()
-        satisfied = self.gauge.admit(rows[gravity], chi2, self.root)
-        if not (satisfied or (level and self.size > _TURNED_AGAIN)):
+        if self.size > _TURNED_AGAIN:
+            chi2 = np.minimum(chi2, SATISFIED / 2)
+        if not self.gauge.admit(rows[gravity], chi2, self.root):
             self._level()
         return rows[~gravity]
 

@@ -1,5 +1,8 @@
 """A step moves what it must and no more, and keeps the books of the whole."""
 
+import copy
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -187,11 +190,12 @@ def test_a_window_tells_what_a_row_would_add():
     assert whole[0] == pytest.approx(rise, rel=0.05)
 
 
-def test_a_copy_goes_its_own_way():
+@pytest.mark.parametrize("copied", [copy.deepcopy, lambda sync: pickle.loads(pickle.dumps(sync))])
+def test_a_copy_goes_its_own_way(copied):
     graph = laps(7)
     sync = graph.add_to(Synchronizer(), slice(100))
     step(sync)
-    twin, before, summary = sync._copy(), all_poses(sync), sync.summary()
+    twin, before, summary = copied(sync), all_poses(sync), sync.summary()
     twin.remove_edge(*[graph.names[k] for k in graph.pairs[40]])
     graph.add_to(twin).solve()
     assert np.array_equal(all_poses(sync), before)
