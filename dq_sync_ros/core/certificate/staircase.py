@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
 def climb(relaxation: Relaxation, point: Point) -> Outcome:
     """From a local minimum of rank d, until the best one is proved or the gap is known."""
     d, minima, best = relaxation.d, [point], point
-    proved, relaxed = 0.0, point
+    proved, relaxed, foot = 0.0, point, point
     for _ in range(_CLIMBS):
         bound = lower_bound(relaxation, point)
         proved, rank = max(proved, bound.value), point.rank + 1
@@ -44,8 +44,8 @@ def climb(relaxation: Relaxation, point: Point) -> Outcome:
         point = descend_lifted(relaxation, lifted)
         minima.append(rounded := descend(relaxation, _round(relaxation, point)))
         best, relaxed = min(best, rounded, key=_COST), min(relaxed, point, rounded, key=_COST)
-        if rounded.cost <= point.cost + point.tolerance:
-            point = rounded
+        if rounded.cost <= min(point.cost + point.tolerance, foot.cost - foot.tolerance):
+            point = foot = rounded
     return Outcome(sorted(minima, key=_COST), proved, relaxed)
 
 

@@ -233,6 +233,15 @@ def test_the_bound_holds_where_the_relaxation_is_not_tight():
     assert 0 < max(other.lower_bound for other in others) < found.cost
 
 
+def test_the_staircase_climbs_on_past_a_rank_that_gains_next_to_nothing():
+    rng = np.random.default_rng(6)
+    truth = se3.exp(rng.normal(size=(40, 6)) * [2, 2, 2, 1, 1, 1])
+    closures = np.argwhere(np.triu(rng.random((40, 40)) < 0.08, 2))
+    pairs = [*((k, k + 1) for k in range(39)), *closures]
+    graph = measure([f"f{k}" for k in range(40)], truth, pairs, rng, 0.5, 0.5)
+    assert graph.solved(robust=False).certify().gap < 0.01
+
+
 def test_what_is_not_covered_is_named():
     def reason(found):
         assert not found.certified and np.isnan(found.cost) and found.lower_bound == 0
