@@ -108,13 +108,7 @@ class Solver:
 
     @property
     def needs_refinement(self) -> bool:
-        estimate = self.estimate
-        if self._stale or self.judge.in_doubt:
-            return True
-        if not self.settings.refinement or estimate.tolerance <= refinement.ONLINE.tolerance:
-            return False
-        most = (1 + self.settings.refine_tolerance) * estimate.optimum + _NOTICEABLE
-        return estimate.strained or estimate.cost > most
+        return self._stale or self.judge.in_doubt or self._drifted()
 
     def update(self, defer: bool = False) -> None:
         """With `defer`, what would take a cold start or a review is left for a later call."""
@@ -181,6 +175,13 @@ class Solver:
 
     def _from_cold(self, rows: Ints) -> Estimate:
         return Estimate.from_cold(self.measurements, rows, len(self.frames), self._effort)
+
+    def _drifted(self) -> bool:
+        estimate = self.estimate
+        if not self.settings.refinement or estimate.tolerance <= refinement.ONLINE.tolerance:
+            return False
+        most = (1 + self.settings.refine_tolerance) * estimate.optimum + _NOTICEABLE
+        return estimate.strained or estimate.cost > most
 
     def _queue(self, rows: Ints) -> None:
         if len(rows):
@@ -266,6 +267,8 @@ class Solver:
         elif len(closing):
             flops = max(_QUICK, 0 if defer else _QUICK_A_ROW * estimate.matrix.size)
             revision.accept(estimate, closing, self.settings.refine_tolerance, flops)
+            if self._drifted() and not (self._recheck or self.judge.unreviewed):
+                revision.renew_bound(estimate, closing)
         return True
 
     def _any_left_out(self) -> bool:

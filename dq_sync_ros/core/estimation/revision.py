@@ -19,13 +19,14 @@ from dq_sync_ros.core.kernels._kernels import Cut, CutProblem
 
 NO_ROWS = np.empty(0, np.intc)
 
-_FIRST_SIZE, _GROWTH = 48, 4  # frames
-_QUIET = 0.1  # the share of a typical row's chi2 that a window may leave
+_FIRST_SIZE, _GROWTH = 32, 4  # frames
+_QUIET = 0.2  # the share of a typical row's chi2 that a window may leave
 _NEGLIGIBLE = 1e-12  # chi2
-_RECENT = 3  # steps, whose chi2 is the measure of a local error
+_RECENT = 2  # steps, whose chi2 is the measure of a local error
 _FEW_CYCLES = 10  # up to which the whole chi2 is measure enough
 _LEAST_WASTE = 0.03
 _SETTLING_STEPS = 6
+_SMALL, _SMALL_FLOPS = 300, 3e7  # frames, up to which a refinement's own overhead counts
 _REFINED_WHOLE = 10_000  # frames, up to which a refinement takes them all
 _SILENT = 1e-12  # the share of the whole chi2 that a refined window's border may hold back
 _SPARE_ROWS = 4  # of gravity or positions between two pieces, that make one more dispensable
@@ -50,24 +51,16 @@ def accept(
         estimate.moved(cut.spread())
     backlog = estimate.backlog.plus(rows, estimate.cost - before, cut.free if cut else _FIRST_SIZE)
     estimate.backlog = backlog
-    if young or not estimate.waste * backlog.rise > tolerance * _RECENT * typical + _NEGLIGIBLE:
-        return
-    estimate.backlog = Backlog()
-    if cut is None or len(backlog.rows) > 1 or len(spreading) < len(rows):
-        seeds, root, target = (
-            np.concatenate(backlog.rows),
-            estimate.root,
-            estimate.measurements.target,
-        )
-        own = (root[target[seeds], None] == np.unique(root[target[rows]])).any(axis=1)
-        if np.count_nonzero(own) < len(seeds):  # other components stay exactly as they are
-            estimate.backlog = Backlog((seeds[~own],), 0.0, backlog.size)
-        cut = Cut(estimate, seeds[own], backlog.size + 2 * len(seeds))
-    if cut.flops() > most_flops:
-        estimate.strained = True
-    else:
-        wasted = min(_settle(estimate, cut, slack) / backlog.rise, 1.0)
-        estimate.waste = max((estimate.waste + wasted) / 2, _LEAST_WASTE)
+    allowed = tolerance * _RECENT * typical + _NEGLIGIBLE
+    if not young and estimate.waste * backlog.rise > allowed:
+        estimate.backlog = Backlog()
+        if cut is None or len(backlog.rows) > 1 or len(spreading) < len(rows):
+            cut = _backlog_cut(estimate, backlog, rows)
+        if cut.flops() > most_flops:
+            estimate.strained = True
+        else:
+            wasted = min(_settle(estimate, cut, slack) / backlog.rise, 1.0)
+            estimate.waste = max((estimate.waste + wasted) / 2, _LEAST_WASTE)
 
 
 def drop(estimate: Estimate, rows: Ints, instead: Ints = NO_ROWS) -> bool:
@@ -101,6 +94,17 @@ def reweigh(estimate: Estimate, rows: Ints, gains: Floats) -> None:
         _relax(estimate, _quiet_cut(estimate, rows, slack * len(rows)), slack, before)
 
 
+def renew_bound(estimate: Estimate, rows: Ints) -> None:
+    """Settle all of a small graph that is one component, as that too bounds its optimum."""
+    if estimate.size <= _SMALL and estimate.cycles > _FEW_CYCLES:
+        cut, slack = Cut(estimate, rows, estimate.size), _QUIET * estimate.typical
+        whole = cut.free == estimate.matrix.size - estimate.cycles
+        if whole and not estimate.measurements.partial and cut.flops() <= _SMALL_FLOPS:
+            _settle(estimate, cut, slack)
+            if not estimate.strained:
+                estimate.optimum, estimate.backlog = estimate.cost - 2 * slack, Backlog()
+
+
 def refine(estimate: Estimate) -> None:
     """Go to the optimum, in a window if all that has changed since the last time stays in one."""
     if estimate.changed and estimate.size > _REFINED_WHOLE:
@@ -120,6 +124,15 @@ def _quiet_cut(estimate: Estimate, rows: Ints, slack: float, raw: int = 0, size:
     while (cut := Cut(estimate, rows, size, raw)).leak() > slack:
         size *= _GROWTH
     return cut
+
+
+def _backlog_cut(estimate: Estimate, backlog: Backlog, rows: Ints) -> Cut:
+    """Around the backlog in the components of `rows`. The rest of it stays with the estimate."""
+    seeds, root, target = np.concatenate(backlog.rows), estimate.root, estimate.measurements.target
+    own = (root[target[seeds], None] == np.unique(root[target[rows]])).any(axis=1)
+    if np.count_nonzero(own) < len(seeds):
+        estimate.backlog = Backlog((seeds[~own],), 0.0, backlog.size)
+    return Cut(estimate, seeds[own], backlog.size + 2 * len(seeds))
 
 
 def _settle(estimate: Estimate, cut: Cut, slack: float) -> float:
