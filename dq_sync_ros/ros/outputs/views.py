@@ -34,6 +34,8 @@ MAX_REJECTIONS_LISTED = 20
 _SHARE = 0.2
 _LONGEST_REST = 10.0
 _PATIENCE = 0.1
+# Reading the edges holds up updates. For diagnostics alone, this keeps it to about 1 % of the time.
+_EDGES_A_SECOND = 25_000
 
 
 def _graph_of(sync: Synchronizer) -> tuple[Snapshot, Edges]:
@@ -55,7 +57,7 @@ class Views:
         self._solution: Solution | None = None
         self._version = self._measured = 0
         self._marginals: Future[None] | None = None
-        self._measure_at = 0.0
+        self._measure_at = self._list_at = 0.0
 
     def offer_paths(self, robots: tuple[str, ...]) -> None:
         """Advertise a path for each robot that has none yet. To be run by the executor."""
@@ -111,7 +113,8 @@ class Views:
             pictures.rule_on_click(*self._ask(_graph_of))
         if not solution.summary.rejected:
             self.rejections = []
-        to_list = solution.summary.rejected and self._diagnostics.is_due(self._version)
+        may_list = solution.summary.rejected and time.monotonic() >= self._list_at
+        to_list = may_list and self._diagnostics.is_due(self._version)
         to_draw = pictures.graph.is_due(self._version)
         if to_list or to_draw:
             snapshot, edges = self._ask(_graph_of)
@@ -123,6 +126,7 @@ class Views:
 
     def _list_rejections(self, snapshot: Snapshot, edges: Edges) -> None:
         map_frame = self._config.map_frame
+        self._list_at = time.monotonic() + min(len(edges) / _EDGES_A_SECOND, _LONGEST_REST)
         self.rejections = [
             (describe_edge(snapshot, edges, row, map_frame), float(edges.chi2[row]))
             for row in worst_rejected(edges, MAX_REJECTIONS_LISTED)
