@@ -12,7 +12,7 @@ from visualization_msgs.msg import MarkerArray
 
 from dq_sync_ros import Synchronizer
 from dq_sync_ros.fleet.outputs.robot_poses import RobotPose
-from dq_sync_ros.fleet.outputs.scene import MAX_UNJOINED, PITCH, Camera, Scene
+from dq_sync_ros.fleet.outputs.scene import MAX_UNJOINED, Camera, Scene
 from dq_sync_ros.ros.nodes import rviz
 from dq_sync_ros.ros.outputs import markers
 from dq_sync_ros.ros.outputs.shapes import MAX_LINES, Label, Pen, write_markers
@@ -75,11 +75,9 @@ def test_points_sightings_and_rulings_are_told_apart():
 @pytest.mark.parametrize("size", [(6, 4, 0), (560, 500, 0), (30, 260, 20), (100, 100, 100)])
 def test_any_map_fills_a_view_at_any_distance(size):
     box = np.array([[-3.0, 50, 0], np.add([-3, 50, 0], size)])
-    back = np.array([0, -np.cos(PITCH), np.sin(PITCH)])
-    eye = Camera.fitting(box).target(20.0) + 20 * back
+    eye = Camera.fitting(box).target(20.0) + np.array([0, 0, 20])
     corners = np.array(np.meshgrid(*box.T)).reshape(3, -1).T - eye
-    axes = np.array([[1, 0, 0], np.cross(back, [1, 0, 0])])
-    on_screen = corners @ axes.T / (corners @ -back)[:, None] / np.tan(np.pi / 8) / [1.15, 1]
+    on_screen = corners[:, :2] / corners[:, 2:] / np.tan(np.pi / 8) / [1.15, 1]
     assert 0.8 < np.abs(on_screen).max() < 1
 
 

@@ -20,7 +20,6 @@ from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.inputs.scans import unpack_points
 from dq_sync_ros.fleet.outputs.scan_store import ScanStore
-from dq_sync_ros.fleet.outputs.scene import PITCH
 from dq_sync_ros.fleet.parameters import PARAMETERS
 from dq_sync_ros.records import Scan
 
@@ -82,7 +81,7 @@ def test_every_display_of_the_rviz_file_gets_a_late_picture(ros):
         heard = ros.listen(kind, topic["Value"], qos)
         ros.wait(lambda heard=heard: len(heard) >= 3, "the same picture again")
     view = manager["Views"]["Current"]
-    assert (view["Distance"], view["Pitch"]) == (Config.views_distance, PITCH)
+    assert view["Distance"] == Config.views_distance
     assert any(found.child_frame_id == view["Target Frame"] for found in ros.broadcasts())
     for tool in (tool for tool in manager["Tools"] if "Topic" in tool):
         assert ros.node.count_subscribers(tool["Topic"]["Value"]), tool

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,7 @@ from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
 
 MAX_UNJOINED = 20
-PITCH = 1.25
-"""Of the camera in sync.rviz, which looks along y."""
 
-_RIGHT = np.array([1.0, 0.0, 0.0])
-_UP = np.array([0.0, np.sin(PITCH), np.cos(PITCH)])
-_BACK = np.cross(_RIGHT, _UP)
 _HALF_HEIGHT = np.tan(np.radians(45) / 2)  # of RViz's view, at unit distance
 _HALF_WIDTH = 1.15 * _HALF_HEIGHT
 _PIXELS_HIGH = 800
@@ -94,6 +88,8 @@ class Scene:
 
 
 class Camera(NamedTuple):
+    """It looks straight down, as the view in sync.rviz does."""
+
     centre: Floats
     distance: float
 
@@ -115,10 +111,9 @@ class Camera(NamedTuple):
 
     def target(self, distance: float) -> Floats:
         """What a view at a fixed distance has to aim at, to see as this camera does."""
-        return self.centre + (self.distance - distance) * _BACK
+        return self.centre + np.array([0.0, 0.0, self.distance - distance])
 
 
 def _distance_to_see(box: Floats, centre: Floats) -> float:
-    corners = np.array(list(product(*box.T))) - centre
-    across = np.maximum(abs(corners @ _RIGHT) / _HALF_WIDTH, abs(corners @ _UP) / _HALF_HEIGHT)
-    return max(float((corners @ _BACK + _BORDER * across).max()), _NEAREST)
+    x, y, z = np.abs(box - centre).max(axis=0).tolist()
+    return max(z + _BORDER * max(x / _HALF_WIDTH, y / _HALF_HEIGHT), _NEAREST)

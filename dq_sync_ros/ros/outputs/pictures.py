@@ -59,7 +59,8 @@ class Pictures:
             self._scene = None
         elif not self._cloud.is_stale():
             return
-        cloud = compat.create_cloud(self._fleet.clock.stamp(), self._config.map_frame, self._points)
+        # Stamp 0, as on the markers: at now, RViz could not place it in a robot's frame yet.
+        cloud = compat.create_cloud(0, self._config.map_frame, self._points)
         self._cloud.publish(cloud, self._points.nbytes)
 
     def draw_graph(self, snapshot: Snapshot, edges: Edges) -> None:
