@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from dq_sync_ros.core.arrays import Floats, Ints
 
 MAX_UNJOINED = 20
 
-_HALF_HEIGHT = np.tan(np.radians(45) / 2)  # of RViz's view, at unit distance
+_HALF_HEIGHT = math.tan(math.radians(45) / 2)  # of RViz's view, at unit distance
 _HALF_WIDTH = 1.15 * _HALF_HEIGHT
 _PIXELS_HIGH = 800
 _BORDER, _ROOM_TO_GROW, _MOST_SLACK = 1.05, 1.08, 1.25
