@@ -26,6 +26,7 @@ _NOTICEABLE = 1e-9  # chi2
 _SIGN_IN_DOUBT = 1.0
 # The flops of a Gauss-Newton step that an update may take: some 10 ms, or less than a refinement.
 _QUICK, _QUICK_A_ROW = 5e7, 2e3
+_FEW = 4  # closures, such as one keyframe brings
 _BULK = 1000  # closures, from which so many at once may be a dense graph
 _UPHEAVAL = 0.1  # the share of chi2 by which a removal may change it, before all is solved anew
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
@@ -259,7 +260,7 @@ class Solver:
             closing = closing[passed]
         turn = _kernels.largest_turn(measurements, closing, estimate.poses)
         if turn > _SIGN_IN_DOUBT:
-            if len(closing) > 1:
+            if len(closing) > _FEW:
                 return False
             self._recheck = True
         if not self.settings.refinement:

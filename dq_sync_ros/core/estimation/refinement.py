@@ -22,6 +22,7 @@ from dq_sync_ros.core.kernels import _kernels
 _NEGLIGIBLE = 1e-18  # a cost that rounding explains
 _FLAT = 1e-7  # a share of the cost that rounding may hide, far from the origin
 _LONG = 1e-3  # the share of the cost that a long step promises
+_FAR = 0.03  # and one that leaves its factor's lever arms out of date
 _LENGTHS = (1.0, 1 / 3, 1 / 9, 1 / 27)
 # On a chain of 100,000 poses, rounding hides the softest bends from the factor, and progress
 # never quite ends. So it stops when this many factors have gained less than this share.
@@ -148,7 +149,7 @@ def minimize(problem: Problem, poses: Floats, effort: Effort, stride: Move) -> t
             model, damping = None, damping / 100 if damping > 1e-9 else 0.0
             continue
 
-        long = promise > _LONG * point.cost
+        long, far = promise > _LONG * point.cost, promise > _FAR * point.cost
         for length in _LENGTHS[: None if fresh else 1]:
             trial = problem.at(
                 (stride if long or fresh else _kernels.retract)(point.poses, step, length)
@@ -163,6 +164,7 @@ def minimize(problem: Problem, poses: Floats, effort: Effort, stride: Move) -> t
             return point, True
         elif fresh:
             damping = max(100 * damping, 1e-8)
-        if length < 1 or not (better or (problem.patience > 2 and not long)):
+        useful = better or (problem.patience > 2 and not long)
+        if length < 1 or (far and problem.coupled) or not useful:
             model = None
     return point, False

@@ -20,6 +20,8 @@ _CELL = 0.05  # metres, within which the offsets of positions are averaged, as o
 
 def crowds(measurements: Measurements) -> list[Ints]:
     """The old rows of each crowded pair, in groups that could be fused."""
+    if np.bincount(measurements.target[: measurements.size]).max(initial=0) <= CROWDED:
+        return []
     rows = measurements.alive()
     rows = rows[measurements.ruling[rows] == 0]  # a ruling must stay undoable
     pair = (measurements.source[rows].astype(np.int64) << 32) + measurements.target[rows]
