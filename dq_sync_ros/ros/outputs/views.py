@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import copy
 import time
-from collections.abc import Callable
 from concurrent.futures import Future, wait
-from typing import TypeVar
 
 import numpy as np
 from nav_msgs.msg import Path
 from rclpy.node import Node
 from rclpy.publisher import Publisher
 
-from dq_sync_ros import Edges, Snapshot, Synchronizer
+from dq_sync_ros import Edges, Snapshot
 from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.config import TOPIC_NAME
 from dq_sync_ros.fleet.fleet import Fleet
@@ -25,8 +24,6 @@ from dq_sync_ros.ros.outputs.pictures import Pictures
 from dq_sync_ros.ros.outputs.robot_topics import RobotTopics, robot_topic
 from dq_sync_ros.ros.outputs.view import View
 
-T = TypeVar("T")
-
 MAX_PATH_TOPICS = 64
 MAX_REJECTIONS_LISTED = 20
 
@@ -34,12 +31,8 @@ MAX_REJECTIONS_LISTED = 20
 _SHARE = 0.2
 _LONGEST_REST = 10.0
 _PATIENCE = 0.1
-# Reading the edges holds up updates. For diagnostics alone, this keeps it to about 1 % of the time.
+# Reading the edges is dear. For diagnostics alone, this keeps it to about 1 % of the time.
 _EDGES_A_SECOND = 25_000
-
-
-def _graph_of(sync: Synchronizer) -> tuple[Snapshot, Edges]:
-    return sync.snapshot(), sync.edges()
 
 
 class Views:
@@ -77,8 +70,10 @@ class Views:
         spent = time.monotonic() - start
         return max(1 / self._config.views_rate - spent, min(spent / _SHARE - spent, _LONGEST_REST))
 
-    def _ask(self, function: Callable[[Synchronizer], T]) -> T:
-        return self._worker.ask(function).result()
+    def _graph(self) -> tuple[Snapshot, Edges]:
+        """Read from a copy, which holds up updates for a fifth of the time that reading takes."""
+        sync = self._worker.ask(copy.copy).result()
+        return sync.snapshot(), sync.edges()
 
     def _draw_robots(self, solution: Solution) -> None:
         watched = self._pictures.robots.is_watched()
@@ -110,14 +105,14 @@ class Views:
     def _draw_graph(self, solution: Solution) -> None:
         pictures = self._pictures
         while pictures.clicks:
-            pictures.rule_on_click(*self._ask(_graph_of))
+            pictures.rule_on_click(*self._graph())
         if not solution.summary.rejected:
             self.rejections = []
         may_list = solution.summary.rejected and time.monotonic() >= self._list_at
         to_list = may_list and self._diagnostics.is_due(self._version)
         to_draw = pictures.graph.is_due(self._version)
         if to_list or to_draw:
-            snapshot, edges = self._ask(_graph_of)
+            snapshot, edges = self._graph()
             self._list_rejections(snapshot, edges)
             if to_draw:
                 pictures.draw_graph(snapshot, edges)
