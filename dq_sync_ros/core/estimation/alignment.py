@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.estimation.gauge import ASKEW, UP
+from dq_sync_ros.core.estimation.gauge import ASKEW, SATISFIED, UP
 
 # Positions fix a rotation once they know it to 1 / sqrt(this) radians.
 _FIXED_FROM = 25.0
@@ -46,6 +47,12 @@ class Pairs:
         """Whether the positions show that the two sides have different ups."""
         x, y = self.fit_upright(False, vertical).motion[3:5]
         return bool(np.hypot(x, y) > np.sin(ASKEW / 2))
+
+    def bent(self, motion: Floats) -> bool:
+        """Whether, seen from above, the misfit of a motion shows drift that is far from linear."""
+        gaps = (se3.rotate(motion[3:], self._arms) - self._reaches)[:, :2]
+        misfit = (gaps**2).sum()
+        return bool(misfit > max(_SLENDER**2 * (self._arms**2).sum(), SATISFIED * len(gaps)))
 
     def fix_motion(self, level: bool) -> bool:
         """Whether they leave no rotation open: two places if `level`, or else three off a line."""

@@ -53,10 +53,12 @@ class Gauge(Table):
     COLUMNS: ClassVar[dict[str, tuple[Any, tuple[int, ...]]]] = {
         "oriented": (bool, ()),  # some measurement depends on the frame's rotation
         "level": (bool, ()),  # of a root: its component has gravity
+        "tie": (bool, ()),  # a place by which two components were merged
         "piece": (np.intc, ()),  # see `loose`; zero where it has not been needed yet
     }
     oriented: Flags
     level: Flags
+    tie: Flags
     piece: Ints
 
     def __init__(self, measurements: Measurements) -> None:
@@ -65,6 +67,8 @@ class Gauge(Table):
         self.size, self.oriented[WORLD] = 1, True
         self.loose: list[Loose] = []
         self.levelled = False  # gravity has turned a component, or did not fit, since the last look
+        self.flat = False  # the cold start placed positions as if in the plane
+        self.waiting_roots = 0  # the sum of those of the waiting rows' ends, at the last look
         self.askew = False  # the cold start left gravity out
 
     def both_level(self, older: int, younger: int) -> bool:

@@ -1,7 +1,8 @@
 """Where gravity and position-only measurements put the components that pose edges have made.
 
-A point belongs to the component that saw it first. Components merge once the places that they
-share fix their relation. A position prior alone needs no more: it puts its component in the map.
+A point belongs to the map if it has a prior, and else to the component that saw it first.
+Components merge once the places that they share fix their relation. A position prior on any other
+frame needs no more: it puts its component in the map.
 """
 
 from __future__ import annotations
@@ -12,43 +13,39 @@ import numpy as np
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats, Ints
-from dq_sync_ros.core.estimation import dqgpm, gravity, loose, places, relaxation
-from dq_sync_ros.core.estimation.alignment import Pairs
-from dq_sync_ros.core.estimation.gauge import Loose
+from dq_sync_ros.core.estimation import dqgpm, gravity, loose, places
+from dq_sync_ros.core.estimation.georeference import Georeference
+from dq_sync_ros.core.estimation.relaxation import Relaxation
 from dq_sync_ros.core.graph.frames import WORLD
+from dq_sync_ros.core.kernels import _kernels
 
 if TYPE_CHECKING:
     from dq_sync_ros.core.estimation.estimate import Estimate
 
-_GROWTH = 8  # what is loose gets another look once the positions have grown by one in so many
-
 
 def place(estimate: Estimate, rows: Ints, effort: dqgpm.Effort) -> None:
     """Finish a cold start, whose pose edges are solved, with gravity and position-only rows."""
-    measurements, gauge, planar = estimate.measurements, estimate.gauge, flat(estimate, rows)
+    measurements, gauge = estimate.measurements, estimate.gauge
     ups, located = rows[measurements.gravity[rows]], rows[~measurements.gravity[rows]]
-    prior = measurements.source[located] == WORLD
+    prior = (measurements.source[located] == WORLD) & gauge.oriented[measurements.target[located]]
     sightings, priors = located[~prior], located[prior]
 
+    gauge.flat = measurements.dof == 3 and len(located) > 0
     _level(estimate, ups)
     if len(sightings):
         _attach_points(estimate, sightings)
-        sightings = _take_in(estimate, sightings, ups, planar, relax=effort.steps > 0)
+        sightings = _take_in(estimate, sightings, ups, relax=effort.steps > 0)
     if len(priors):
-        _put_in_map(estimate, priors, sightings, ups, planar)
-        _merge(estimate, sightings, ups, planar)
+        sure = np.zeros(estimate.size, bool)
+        sure[estimate.root[measurements.target[ups[measurements.trusted(ups, False)]]]] = True
+        Georeference(estimate, priors, sightings).fit(sure, relax=effort.steps > 0)
+        _merge(estimate, sightings, ups, settled=True)
         inside = ~estimate.apart(sightings)
         estimate.close(np.concatenate([priors, sightings[inside]]), effort)
         sightings = sightings[~inside]
     agreeing = gravity.agreeing(estimate, ups)
     estimate.close(agreeing, effort)
     estimate.waiting, gauge.levelled, gauge.askew = sightings, False, len(agreeing) < len(ups)
-
-
-def flat(estimate: Estimate, rows: Ints) -> bool:
-    """Whether the optimum lies in the plane, also with `rows`."""
-    measurements = estimate.measurements
-    return measurements.dof == 3 or (bool(measurements.planar[rows].all()) and estimate.dof == 3)
 
 
 def upset_by(estimate: Estimate, rows: Ints) -> bool:
@@ -69,39 +66,53 @@ def wait(estimate: Estimate, rows: Ints) -> bool:
         return False
     estimate.gauge.orient(rows)
     estimate.waiting = np.concatenate([estimate.waiting, rows])
-    return next_merge(estimate, estimate.waiting) is None
+    estimate.gauge.waiting_roots = _roots(estimate, estimate.waiting)
+    return _next_merge(estimate, estimate.waiting) is None
 
 
 def outdated(estimate: Estimate) -> bool:
     """Whether a join or new gravity has changed what a cold start would hold, or leave out."""
     gauge, waiting = estimate.gauge, estimate.waiting
-    if len(waiting) and not estimate.apart(waiting).all():
+    if gauge.flat and estimate.measurements.dof == 6:
         return True
+    if len(waiting):
+        before, gauge.waiting_roots = gauge.waiting_roots, _roots(estimate, waiting)
+        if not estimate.apart(waiting).all():
+            return True
+        if before != gauge.waiting_roots and _next_merge(estimate, waiting):
+            return True
     if not gauge.levelled:
         return False
     gauge.levelled = False
     ups = estimate.rows[estimate.measurements.gravity[estimate.rows]]
     if len(gravity.agreeing(estimate, ups)) < len(ups) or loose.tilt_has_gravity(estimate, ups):
         return True
-    return next_merge(estimate, waiting) is not None
+    return _next_merge(estimate, waiting) is not None
 
 
-def next_merge(
-    estimate: Estimate, rows: Ints, planar: bool = True
-) -> tuple[int, int, Floats] | None:
-    """Two roots whose relation `rows` fix, and the motion that takes the second to the first.
+def _next_merge(
+    estimate: Estimate, rows: Ints, settled: bool = False
+) -> tuple[places.Shared, Floats] | None:
+    """Two components whose relation `rows` fix, and the motion of the younger.
 
-    `planar` is False where other rows, not yet accepted, leave the plane.
+    Unless the points are `settled`, the two may take some from a third that needs none as a tie.
     """
     if len(rows) < 2:
         return None
-    shared = places.shared(estimate.measurements, rows, estimate.poses, estimate.root)
-    for older, younger, pairs in shared:
-        level = planar and flat(estimate, rows)
-        level = level or (estimate.gauge.both_level(older, younger) and not pairs.askew())
-        if pairs.fix_motion(level):
-            return older, younger, pairs.motion(level)
+    measurements, gauge, root = estimate.measurements, estimate.gauge, estimate.root
+    movable = ~(gauge.oriented | gauge.tie)[: len(root)] & (root != WORLD) & (not settled)
+    for each in places.shared(measurements, rows, estimate.poses, root, movable):
+        level = measurements.dof == 3
+        level = level or (gauge.both_level(each.older, each.younger) and not each.pairs.askew())
+        if each.pairs.fix_motion(level):
+            return each, each.pairs.motion(level)
     return None
+
+
+def _roots(estimate: Estimate, rows: Ints) -> int:
+    """A sum that falls whenever a join moves an end of one of the rows."""
+    measurements, root = estimate.measurements, estimate.root
+    return int(root[measurements.source[rows]].sum() + root[measurements.target[rows]].sum())
 
 
 def _turns_a_point(estimate: Estimate, rows: Ints) -> bool:
@@ -117,7 +128,8 @@ def _level(estimate: Estimate, ups: Ints) -> None:
 
 def _attach_points(estimate: Estimate, sightings: Ints) -> None:
     measurements, poses, root = estimate.measurements, estimate.poses, estimate.root.copy()
-    seen = np.sort(sightings[~estimate.gauge.oriented[measurements.target[sightings]]])
+    seen = sightings[~estimate.gauge.oriented[measurements.target[sightings]]]
+    seen = seen[np.lexsort((seen, measurements.source[seen] != WORLD))]
     points, first = np.unique(measurements.target[seen], return_index=True)
     observers = measurements.source[seen[first]]
     poses[points] = se3.compose(poses[observers], measurements.pose[seen[first]])
@@ -125,53 +137,35 @@ def _attach_points(estimate: Estimate, sightings: Ints) -> None:
     estimate.regroup(root)
 
 
-def _take_in(estimate: Estimate, sightings: Ints, ups: Ints, planar: bool, relax: bool) -> Ints:
+def _take_in(estimate: Estimate, sightings: Ints, ups: Ints, relax: bool) -> Ints:
     """Merge and solve with all the sightings that can be used. Returns the rest."""
     measurements = estimate.measurements
-    _merge(estimate, sightings, ups, planar)
+    _merge(estimate, sightings, ups)
     inside = ~estimate.apart(sightings)
     rows = np.concatenate([estimate.rows, sightings[inside]])
     free = estimate.root != np.arange(estimate.size)
     if relax and inside.any() and len(rows) > np.count_nonzero(free):  # there are cycles
-        estimate.poses[:] = relaxation.relax(measurements, rows, estimate.poses, free, planar)
+        relaxation, poses = Relaxation(measurements, rows, free), estimate.poses
+        relaxation.in_heading(poses)
+        if not estimate.gauge.flat:  # this finds any rotation, but a biased heading misleads it
+            relaxation.in_space(rival := poses.copy())
+            poses[:] = min(poses, rival, key=lambda at: _kernels.total_chi2(measurements, rows, at))
         _level(estimate, ups)
     estimate.take(sightings[inside])
     estimate.matrix.recentre(estimate.poses)
     return sightings[~inside]
 
 
-def _merge(estimate: Estimate, sightings: Ints, ups: Ints, planar: bool) -> None:
-    while merge := next_merge(estimate, sightings[estimate.apart(sightings)], planar):
-        _move_into(estimate, *merge)
-        if estimate.gauge.level[merge[1]]:
+def _merge(estimate: Estimate, sightings: Ints, ups: Ints, settled: bool = False) -> None:
+    while merge := _next_merge(estimate, sightings[estimate.apart(sightings)], settled):
+        (stays, moves, ties, _), motion = merge
+        members = estimate.root == moves
+        estimate.poses[members] = se3.compose(motion, estimate.poses[members])
+        estimate.regroup(np.where(members, stays, estimate.root))
+        estimate.gauge.tie[ties] = True
+        if len(taken := ties[estimate.root[ties] != stays]):  # from a third that saw them first
+            source, target = estimate.measurements.source, estimate.measurements.target
+            own = (estimate.root[source[sightings]] == stays) & np.isin(target[sightings], taken)
+            _attach_points(estimate, sightings[own])
+        if estimate.gauge.level[moves]:
             _level(estimate, ups)
-
-
-def _put_in_map(estimate: Estimate, priors: Ints, sightings: Ints, ups: Ints, planar: bool) -> None:
-    """Fit each component to its priors, and to what it shares with those that are in the map."""
-    measurements, gauge, root = estimate.measurements, estimate.gauge, estimate.root
-    rows = np.concatenate([priors, sightings])
-    sure = root[measurements.target[ups[measurements.trusted(ups, False)]]]
-    oldest, counts = np.unique(root[measurements.target[priors]], return_counts=True)
-    for moves in oldest[np.argsort(-counts, kind="stable")].tolist():
-        if moves == WORLD:
-            continue
-        source, target = root[measurements.source[rows]], root[measurements.target[rows]]
-        ties = (np.minimum(source, target) == WORLD) & (np.maximum(source, target) == moves)
-        seen, located = places.ends(measurements, rows[ties], estimate.poses)
-        sides = np.where((source[ties] == moves)[:, None], [seen, located], [located, seen])
-        weights, heights = places.precisions(measurements, rows[ties])
-        pairs, vertical = Pairs(sides[0], sides[1], weights), 1 / np.mean(1 / heights)
-        level = planar or (gauge.level[moves] and (moves in sure or not pairs.askew(vertical)))
-        fit = pairs.fit_upright(level, vertical)
-        pivot = se3.transform(se3.invert(estimate.poses[moves]), pairs.centre)
-        _move_into(estimate, WORLD, moves, fit.motion)
-        if gauge.oriented[moves] and (fit.heading or len(fit.tilt)):
-            tilt = se3.rotate(se3.conjugate_quaternion(estimate.poses[moves, 3:]), fit.tilt)
-            gauge.loose.append(Loose(moves, tilt, fit.heading, pivot, len(weights) // _GROWTH))
-
-
-def _move_into(estimate: Estimate, stays: int, moves: int, motion: Floats) -> None:
-    members = estimate.root == moves
-    estimate.poses[members] = se3.compose(motion, estimate.poses[members])
-    estimate.regroup(np.where(members, stays, estimate.root))

@@ -7,12 +7,13 @@ measured, and the target's where the target is. However often it was measured, i
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.estimation.alignment import Pairs
 from dq_sync_ros.core.graph.frames import WORLD
 from dq_sync_ros.core.graph.measurements import Measurements
@@ -20,7 +21,14 @@ from dq_sync_ros.core.graph.measurements import Measurements
 _MOST_REPEATS = 10  # beyond which the mean of one place's measurements gets no better
 
 
-def label(measurements: Measurements, rows: Ints) -> Ints:
+class Shared(NamedTuple):
+    older: int  # a root
+    younger: int
+    frames: Ints  # that the places belong to
+    pairs: Pairs  # the places as the younger has them, with their goals in the older
+
+
+def _label(measurements: Measurements, rows: Ints) -> Ints:
     """Each row's place, numbered from zero."""
     target, offset = measurements.target[rows], measurements.offset[rows]
     order = np.lexsort((*offset.T, target))
@@ -50,15 +58,18 @@ def precisions(measurements: Measurements, rows: Ints) -> tuple[Floats, Floats]:
 
 
 def shared(
-    measurements: Measurements, rows: Ints, poses: Floats, root: Ints
-) -> Iterator[tuple[int, int, Pairs]]:
-    """Two roots, and the places of the younger's component with their goals in the older's.
+    measurements: Measurements, rows: Ints, poses: Floats, root: Ints, movable: Flags
+) -> Iterator[Shared]:
+    """The pairs of components that have two places or more, those with the most first.
 
-    The pairs of components with the most places come first, down to those with two.
+    A place in a third component counts only if its frame is `movable` from there.
     """
     frames = np.concatenate([measurements.source[rows], measurements.target[rows]])
-    place = np.tile(label(measurements, rows), 2)
-    keys, key = np.unique(place * len(root) + root[frames], return_inverse=True)
+    place = np.tile(_label(measurements, rows), 2)
+    keys, first, key = np.unique(
+        place * len(root) + root[frames], return_index=True, return_inverse=True
+    )
+    target = measurements.target[rows[first % len(rows)]]
     weights = np.tile(measurements.weight[rows], 2)
     totals = np.bincount(key, weights)
     positions = np.concatenate(ends(measurements, rows, poses))
@@ -72,6 +83,9 @@ def shared(
     for k in np.lexsort((common.col, common.row, -common.data))[: np.sum(common.data > 1)]:
         older, younger = (np.flatnonzero(owner == side[k]) for side in (common.row, common.col))
         _, a, b = np.intersect1d(place[older], place[younger], return_indices=True)
-        a, b = older[a], younger[b]
-        pairs = Pairs(means[b], means[a], 1 / (variances[a] + variances[b]))
-        yield int(roots[common.row[k]]), int(roots[common.col[k]]), pairs
+        ours = roots[[common.row[k], common.col[k]]]
+        counted = movable[target[older[a]]] | np.isin(root[target[older[a]]], ours)
+        a, b = older[a][counted], younger[b][counted]
+        if len(a) > 1:
+            pairs = Pairs(means[b], means[a], 1 / (variances[a] + variances[b]))
+            yield Shared(int(ours[0]), int(ours[1]), target[a], pairs)

@@ -1,4 +1,4 @@
-"""Poses and points by a linear relaxation, which needs no initial guess.
+"""Poses and points by linear relaxations, which need no good initial guess.
 
 A position-only edge says nothing of rotations by itself, so they cannot be solved first. But with
 any matrices in place of rotations, R_j = R_i R_ij and t_j + R_j offset = t_i + R_i t_ij are linear
@@ -22,93 +22,86 @@ _FALLBACK = 1e-12
 _PRECISIONS = 1e-4, 1e9  # the bounds that keep the factor accurate
 
 
-def relax(
-    measurements: Measurements, rows: Ints, poses: Floats, free: Flags, planar: bool
-) -> Floats:
-    """New poses for the frames `free`, from edges of either kind."""
-    source, target = measurements.source[rows], measurements.target[rows]
-    pattern = _kernels.Pattern(source, target, free)
-    shift, turn = _weights(measurements, rows, planar)
-    z, offset = measurements.pose[rows], measurements.offset[rows]
-    blocks = _in_plane if planar else _in_space
-    by_source = -blocks(z, turn, shift)
-    by_target = blocks(np.hstack([offset, np.tile(se3.IDENTITY[3:], (len(z), 1))]), turn, shift)
+class Relaxation:
+    """Edges of either kind, and the frames that they may move."""
 
-    poses = poses.copy()
-    matrices = np.concatenate([se3.rotation_matrix(poses[:, 3:]), poses[:, :3, None]], axis=2)
-    # A row of [R t] for each axis of the map. In the plane: cosine, sine, x and y.
-    given = matrices[None, :, [0, 1, 0, 1], [0, 0, 3, 3]] if planar else matrices.swapaxes(0, 1)
-    gaps = _apply(by_source, given[:, source]) + _apply(by_target, given[:, target])
-    relaxed = given + _step(pattern, source, target, by_source, by_target, gaps, 2 if planar else 3)
-    if planar:
-        half = np.arctan2(relaxed[0, free, 1], relaxed[0, free, 0]) / 2
-        poses[free, 5], poses[free, 6] = np.sin(half), np.cos(half)
-    else:
-        nearest = best_rotation(relaxed[:, free, :3].swapaxes(0, 1), False)
-        poses[free, 3:] = Rotation.from_matrix(nearest).as_quat()
+    def __init__(self, measurements: Measurements, rows: Ints, free: Flags) -> None:
+        self._ends = measurements.source[rows], measurements.target[rows]
+        self._pattern, self._free = _kernels.Pattern(*self._ends, free), free
+        self._z, self._offset = measurements.pose[rows], measurements.offset[rows]
+        self._turns = ~measurements.position_only[rows]
+        information = np.diagonal(measurements.information[rows], axis1=1, axis2=2)
+        self._variances = 1 / (information * measurements.gain[rows, None])
 
-    gaps = se3.transform(poses[target], offset) - se3.transform(poses[source], z[:, :3])
-    weights = shift[:, None, None]
-    step = _step(pattern, source, target, -weights, weights, (shift * gaps.T)[..., None], 0)
-    poses[:, :3] += step[..., 0].T
-    return poses
+    def in_space(self, poses: Floats) -> None:
+        """Solve for all rotations and positions, in place. The unknowns are rows of [R t]."""
+        flat, variances = (self._z[:, 2:5] == 0).all(axis=1), self._variances
+        shift = _weights(np.where(flat, variances[:, :2].mean(1), variances[:, :3].mean(1)))
+        turn = self._turns * _weights(2 * np.where(flat, variances[:, 5], variances[:, 3:].mean(1)))
+        blocks = np.zeros((2, len(shift), 4, 4))
+        blocks[0, :, :3, :3] = se3.rotation_matrix(self._z[:, 3:]).transpose(0, 2, 1)
+        blocks[1, :, :3, :3] = np.eye(3)
+        blocks[:, :, 3, :3], blocks[:, :, 3, 3] = (self._z[:, :3], self._offset), 1
+        blocks *= np.column_stack([turn, turn, turn, shift])[:, :, None]
+        given = np.concatenate([se3.rotation_matrix(poses[:, 3:]), poses[:, :3, None]], axis=2)
+        relaxed = self._solve(blocks, given.swapaxes(0, 1), 3)[:, self._free, :3]
+        nearest = best_rotation(relaxed.swapaxes(0, 1), False)
+        poses[self._free, 3:] = Rotation.from_matrix(nearest).as_quat()
+        self._translate(poses, shift, 3)
+
+    def in_heading(self, poses: Floats) -> None:
+        """Solve for a turn of each frame about z, and for x and y, in place. Nothing tilts.
+
+        The unknowns are the turn's cosine and sine, x and y. The pose edges' rotations are taken
+        to be met already.
+        """
+        shift = _weights(self._variances[:, :2].mean(axis=1))
+        turn = self._turns * _weights(self._variances[:, 5])
+        arms = self._arms(poses)
+        blocks = np.tile(np.eye(4), (2, len(shift), 1, 1))
+        blocks[..., 2:, 0] = arms[..., :2]
+        blocks[..., 2, 1], blocks[..., 3, 1] = -arms[..., 1], arms[..., 0]
+        blocks *= np.column_stack([turn, turn, shift, shift])[:, :, None]
+        given = np.column_stack([np.ones(len(poses)), np.zeros(len(poses)), poses[:, :2]])
+        cosine, sine = self._solve(blocks, given[None], 2)[0, :, :2].T
+        half, turns = np.arctan2(sine, cosine) / 2, np.zeros((len(poses), 4))
+        turns[:, 2], turns[:, 3] = np.sin(half), np.cos(half)
+        poses[:, 3:] = se3.multiply_quaternions(turns, poses[:, 3:])
+        self._translate(poses, shift, 2)
+
+    def _arms(self, poses: Floats) -> Floats:
+        """(2, m, 3): from each row's source and target to where they should meet."""
+        source, target = self._ends
+        return se3.rotate(poses[[source, target], 3:], [self._z[:, :3], self._offset])
+
+    def _translate(self, poses: Floats, weights: Floats, axes: int) -> None:
+        """The best positions along the first `axes`, for the rotations as they are."""
+        blocks, (out, back) = np.tile(weights[:, None, None], (2, 1, 1, 1)), self._arms(poses)
+        gaps = (weights * (back - out).T)[:axes, :, None]
+        poses[:, :axes] = self._solve(blocks, poses.T[:axes, :, None], 0, gaps)[..., 0].T
+
+    def _solve(
+        self, blocks: Floats, given: Floats, turning: int, gaps: Floats | float = 0.0
+    ) -> Floats:
+        """The (k, frames, d) x that minimise the sum of |gap + B_1 x_target - B_0 x_source|².
+
+        The first `turning` of a frame's d unknowns are a rotation's.
+        """
+        size, by = blocks.shape[-1], (-blocks[0], blocks[1])
+        system = System(self._pattern, size)
+        values = _kernels.normal_matrix(self._pattern, *self._ends, *by)
+        diagonal = system.diagonal.reshape(-1, size)
+        values[diagonal[:, :turning]] += _FALLBACK * values[diagonal].max(axis=1, keepdims=True)
+        system.factorize(values)
+        sides = list(zip(self._ends, by, strict=True))
+        gaps = gaps + sum(np.einsum("mab,kmb->kma", each, given[:, end]) for end, each in sides)
+        pull = np.zeros(given.shape)
+        for end, each in sides:
+            forces = np.einsum("mab,kma->kbm", each, gaps)
+            for k, axis in np.ndindex(len(given), size):
+                pull[k, :, axis] -= np.bincount(end, forces[k, axis], given.shape[1])
+        return given + system.solve(pull)
 
 
-def _weights(measurements: Measurements, rows: Ints, planar: bool) -> tuple[Floats, Floats]:
-    """The roots of each row's precision in translation, and in the entries of its rotation."""
-    variances = 1 / np.diagonal(measurements.information[rows], axis1=1, axis2=2)
-    flat = (measurements.pose[rows, 2:5] == 0).all(axis=1)
-    shift = np.where(flat, variances[:, :2].mean(axis=1), variances[:, :3].mean(axis=1))
-    turn = np.where(flat, variances[:, 5], variances[:, 3:].mean(axis=1)) * (1 if planar else 2)
-    shift, turn = np.sqrt(np.clip(measurements.gain[rows] / [shift, turn], *_PRECISIONS))
-    return shift, turn * ~measurements.position_only[rows]
-
-
-def _in_space(z: Floats, turn: Floats, shift: Floats) -> Floats:
-    """The weighted (m, 4, 4) matrices that take a row of [R t] to that of [R t] z."""
-    blocks = np.zeros((len(z), 4, 4))
-    blocks[:, :3, :3] = turn[:, None, None] * se3.rotation_matrix(z[:, 3:]).transpose(0, 2, 1)
-    blocks[:, 3, :3], blocks[:, 3, 3] = shift[:, None] * z[:, :3], shift
-    return blocks
-
-
-def _in_plane(z: Floats, turn: Floats, shift: Floats) -> Floats:
-    """Likewise for a cosine, sine, x and y."""
-    cosine, sine = turn * (z[:, 6] ** 2 - z[:, 5] ** 2), turn * 2 * z[:, 5] * z[:, 6]
-    x, y, zero = shift * z[:, 0], shift * z[:, 1], np.zeros(len(z))
-    blocks = [
-        [cosine, -sine, zero, zero],
-        [sine, cosine, zero, zero],
-        [x, -y, shift, zero],
-        [y, x, zero, shift],
-    ]
-    return np.ascontiguousarray(np.transpose(blocks, (2, 0, 1)))
-
-
-def _apply(blocks: Floats, vectors: Floats) -> Floats:
-    return np.einsum("mab,kmb->kma", blocks, vectors)
-
-
-def _step(
-    pattern: _kernels.Pattern,
-    source: Ints,
-    target: Ints,
-    by_source: Floats,
-    by_target: Floats,
-    gaps: Floats,
-    turning: int,
-) -> Floats:
-    """The (k, frames, d) least-squares step for (k, m, d) gaps. `turning` of d are a rotation's."""
-    size = by_source.shape[1]
-    system = System(pattern, size)
-    values = _kernels.normal_matrix(pattern, source, target, by_source, by_target)
-    diagonal = system.diagonal.reshape(-1, size)
-    values[diagonal[:, :turning]] += _FALLBACK * values[diagonal].max(axis=1, keepdims=True)
-    system.factorize(values)
-    frames = len(pattern.place)
-    pull = np.zeros((len(gaps), size, frames))
-    for ends, blocks in (source, by_source), (target, by_target):
-        forces = np.einsum("mab,kma->kbm", blocks, gaps)
-        for at in np.ndindex(len(gaps), size):
-            pull[at] -= np.bincount(ends, forces[at], frames)
-    return system.solve(np.ascontiguousarray(pull.transpose(0, 2, 1)))
+def _weights(variances: Floats) -> Floats:
+    return np.sqrt(np.clip(1 / variances, *_PRECISIONS))

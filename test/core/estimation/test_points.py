@@ -1,7 +1,16 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from synthetic import LEVEL, distance, laps, planar_pose, poses_of, random_poses, step
+from synthetic import (
+    LEVEL,
+    distance,
+    laps,
+    planar_pose,
+    poses_of,
+    random_poses,
+    shape_distance,
+    step,
+)
 
 from dq_sync_ros import InputError, Synchronizer
 from dq_sync_ros.core.algebra import se3
@@ -201,3 +210,56 @@ def test_bad_sightings_are_refused():
     with pytest.raises(InputError, match="offset"):
         sync.add_edge("a", "b", (1, 0, 0), None, offset=(np.nan, 0, 0))
     assert sync.summary().frames == 0
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_points_need_no_initial_guess_however_far_odometry_drifts(planar):
+    graph = laps(3, 400, every=1000, shift=0.02, turn=0.03, planar=planar)
+    graph.poses[:] = se3.compose(graph.poses, planar_pose(0, 0, 0.02))  # a turn too many in all
+    sync, cones = graph.add_to(Synchronizer(robust=False)), graph.truth[:40:4, :3] * 1.2
+    frames, cone = np.nonzero(np.linalg.norm(graph.truth[:, None, :3] - cones, axis=2) < 6)
+    xyz = seen(graph.truth[frames], cones[cone])
+    sync.add_edges([graph.names[k] for k in frames], [f"cone_{k}" for k in cone], xyz, None)
+    sync.solve()
+    assert shape_distance(poses_of(sync, graph.names), graph.truth) < 1
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_one_surveyed_point_does_not_put_a_robot_in_the_map(online):
+    sync = Synchronizer(robust=False)
+    drive(sync, "a", se3.IDENTITY)
+    sync.add_edge("a/0", "cone", (1, 0, 0), None)
+    settle(sync, online)
+    sync.add_prior("cone", (5, 5, 0))
+    assert settle(sync, online).waiting == 1
+    assert sync.snapshot().in_map.tolist() == [False] * 6 + [True]
+
+
+def test_robots_that_two_points_joined_in_the_plane_part_when_they_leave_it():
+    sync = Synchronizer(robust=False)
+    for robot in "ab":
+        sync.add_edges([f"{robot}/0"] * 2, ["cone_0", "cone_1"], CONES[:2], None)
+    assert settle(sync, True).components == 1
+    sync.add_edge("b/0", "b/1", (1, 0, 1), LEVEL)
+    assert settle(sync, True).components == 2
+
+
+def test_parked_robots_with_fixes_get_their_headings_from_seeing_each_other():
+    sync, truth = Synchronizer(robust=False), [planar_pose(5, 1, 2.0), planar_pose(9, 7, -1.0)]
+    for own, other in (0, 1), (1, 0):
+        sync.add_prior(f"r{own}/0", truth[own][:3])
+        sync.add_edge(f"r{own}/0", f"r{other}/0", seen(truth[own], truth[other][:3]), None)
+    sync.solve()
+    assert distance(poses_of(sync, ["r0/0", "r1/0"]), truth) < 1e-6
+
+
+@pytest.mark.parametrize("online", [False, True])
+def test_two_robots_merge_by_a_point_that_a_third_saw_first(online):
+    sync, start = Synchronizer(robust=False), planar_pose(8, 1, 2.8)
+    sync.add_edge("a/0", "cone_0", (1, 0, 0), None)
+    for robot, pose in ("b", se3.IDENTITY), ("c", start):
+        settle(sync, online)
+        sync.add_edges([f"{robot}/0"] * 2, ["cone_0", "cone_1"], seen(pose, CONES[:2]), None)
+    assert settle(sync, online).components == 2
+    assert sync.edges().waiting.tolist() == [True] + [False] * 4
+    assert distance(poses_of(sync, ["c/0"]), start) < 1e-6

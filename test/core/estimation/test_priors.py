@@ -230,3 +230,16 @@ def test_a_straight_climb_that_flat_odometry_misses_leaves_the_robot_upright(
             worst = max(worst, np.degrees(np.arccos(min(up[0] @ up[1], 1))))
     assert worst < (12 if receiver == "wandering" else 5)
     assert np.linalg.norm(se3.log(se3.between(true, poses_of(sync, [150])[0]))[3:]) < 0.25
+
+
+@pytest.mark.parametrize("planar", [False, True])
+def test_positions_undo_a_drift_of_more_than_a_whole_turn(planar):
+    graph = laps(0, 300, lap=1000, turn=0.03, planar=True)
+    graph.poses[:] = se3.compose(graph.poses, planar_pose(0, 0, 0.03))
+    sync = graph.add_to(Synchronizer(robust=False, planar=planar))
+    for name, pose in zip(graph.names[::10], graph.truth[::10], strict=True):
+        sync.add_prior(name, pose[:3] + UTM)
+    sync.solve()
+    error = poses_of(sync, graph.names)[:291] - graph.truth[:291]
+    assert np.ptp(error[:, :3], axis=0).max() < 1.5
+    assert se3.rotate(sync.snapshot().xyzw, (0, 0, 1))[:, 2].min() > 0.999
