@@ -17,7 +17,6 @@ from dq_sync_ros.core.estimation import dqgpm, gravity, loose, places
 from dq_sync_ros.core.estimation.georeference import Georeference
 from dq_sync_ros.core.estimation.relaxation import Relaxation
 from dq_sync_ros.core.graph.frames import WORLD
-from dq_sync_ros.core.kernels import _kernels
 
 if TYPE_CHECKING:
     from dq_sync_ros.core.estimation.estimate import Estimate
@@ -145,11 +144,8 @@ def _take_in(estimate: Estimate, sightings: Ints, ups: Ints, relax: bool) -> Int
     rows = np.concatenate([estimate.rows, sightings[inside]])
     free = estimate.root != np.arange(estimate.size)
     if relax and inside.any() and len(rows) > np.count_nonzero(free):  # there are cycles
-        relaxation, poses = Relaxation(measurements, rows, free), estimate.poses
-        relaxation.in_heading(poses)
-        if not estimate.gauge.flat:  # this finds any rotation, but a biased heading misleads it
-            relaxation.in_space(rival := poses.copy())
-            poses[:] = min(poses, rival, key=lambda at: _kernels.total_chi2(measurements, rows, at))
+        relaxation = Relaxation(measurements, rows, free)
+        (relaxation.in_heading if estimate.gauge.flat else relaxation.in_space)(estimate.poses)
         _level(estimate, ups)
     estimate.take(sightings[inside])
     estimate.matrix.recentre(estimate.poses)

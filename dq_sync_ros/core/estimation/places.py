@@ -18,7 +18,9 @@ from dq_sync_ros.core.estimation.alignment import Pairs
 from dq_sync_ros.core.graph.frames import WORLD
 from dq_sync_ros.core.graph.measurements import Measurements
 
-_MOST_REPEATS = 10  # beyond which the mean of one place's measurements gets no better
+# A place is the mean of so many of its first measurements. With more, drift would smear all places
+# towards one.
+_MOST_REPEATS = 10
 
 
 class Shared(NamedTuple):
@@ -70,11 +72,13 @@ def shared(
         place * len(root) + root[frames], return_index=True, return_inverse=True
     )
     target = measurements.target[rows[first % len(rows)]]
-    weights = np.tile(measurements.weight[rows], 2)
+    order = np.lexsort((frames, key))
+    repeat = np.empty(len(key), int)
+    repeat[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
+    weights = np.tile(measurements.weight[rows], 2) * (repeat < _MOST_REPEATS)
     totals = np.bincount(key, weights)
     positions = np.concatenate(ends(measurements, rows, poses))
     means = np.stack([np.bincount(key, weights * axis) / totals for axis in positions.T], axis=1)
-    variances = np.maximum(np.bincount(key) / _MOST_REPEATS, 1) / totals
 
     place, owner = np.divmod(keys, len(root))
     roots, owner = np.unique(owner, return_inverse=True)
@@ -87,5 +91,5 @@ def shared(
         counted = movable[target[older[a]]] | np.isin(root[target[older[a]]], ours)
         a, b = older[a][counted], younger[b][counted]
         if len(a) > 1:
-            pairs = Pairs(means[b], means[a], 1 / (variances[a] + variances[b]))
+            pairs = Pairs(means[b], means[a], 1 / (1 / totals[a] + 1 / totals[b]))
             yield Shared(int(ours[0]), int(ours[1]), target[a], pairs)

@@ -8,12 +8,12 @@ from synthetic import (
     planar_pose,
     poses_of,
     random_poses,
-    shape_distance,
     step,
 )
 
 from dq_sync_ros import InputError, Synchronizer
 from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.tools import metrics
 
 SHARP = 1e4 * np.eye(3)
 CONES = np.array([[3.0, 2, 0], [6, -3, 0], [1, -4, 0]])
@@ -217,11 +217,12 @@ def test_points_need_no_initial_guess_however_far_odometry_drifts(planar):
     graph = laps(3, 400, every=1000, shift=0.02, turn=0.03, planar=planar)
     graph.poses[:] = se3.compose(graph.poses, planar_pose(0, 0, 0.02))  # a turn too many in all
     sync, cones = graph.add_to(Synchronizer(robust=False)), graph.truth[:40:4, :3] * 1.2
-    frames, cone = np.nonzero(np.linalg.norm(graph.truth[:, None, :3] - cones, axis=2) < 6)
+    frames, cone = np.arange(400), np.arange(400) // 4 % 10
     xyz = seen(graph.truth[frames], cones[cone])
     sync.add_edges([graph.names[k] for k in frames], [f"cone_{k}" for k in cone], xyz, None)
     sync.solve()
-    assert shape_distance(poses_of(sync, graph.names), graph.truth) < 1
+    errors = metrics.position_errors(poses_of(sync, graph.names)[:, :3], graph.truth[:, :3])
+    assert errors.max() < 2  # from odometry alone, it would end 10 m off
 
 
 @pytest.mark.parametrize("online", [False, True])
@@ -263,3 +264,14 @@ def test_two_robots_merge_by_a_point_that_a_third_saw_first(online):
     assert settle(sync, online).components == 2
     assert sync.edges().waiting.tolist() == [True] + [False] * 4
     assert distance(poses_of(sync, ["c/0"]), start) < 1e-6
+
+
+def test_a_robot_joins_though_its_heading_has_drifted_by_whole_turns():
+    sync = Synchronizer(robust=False)
+    sync.add_edges(["a/0"] * 3, ["c0", "c1", "c2"], CONES, None, np.eye(3) * 4)
+    for k in range(126):  # it stands still
+        sync.add_edge(f"b/{k}", f"b/{k + 1}", (0, 0, 0), planar_pose(0, 0, 0.1)[3:])
+        sync.add_edges([f"b/{k}"] * 3, ["c0", "c1", "c2"], CONES, None, np.eye(3) * 40)
+    sync.add_edges(["a/0"] * 3, ["c0", "c1", "c2"], CONES, None, np.eye(3) * 40)
+    assert settle(sync, False).components == 1
+    assert distance(poses_of(sync, ["b/60"]), se3.IDENTITY) < 0.01
