@@ -21,17 +21,23 @@ class Recording:
     graph: io.PoseGraph
     source: Ints
     target: Ints
-    truth: Floats  # each keyframe's position
+    known: Ints  # the keyframes that have a true position
+    truth: Floats
 
     @classmethod
     def load(cls, name: str) -> Recording:
         graph = io.read_graph(DATA / "recorded" / f"{name}.g2o", information="gtsam")
-        truth = np.loadtxt(DATA / "recorded" / f"{name}.truth.txt")[:, 1:]
-        return cls(graph, np.array(graph.sources, int), np.array(graph.targets, int), truth)
+        truth = np.loadtxt(DATA / "recorded" / f"{name}.truth.txt")
+        source, target = np.array(graph.sources, int), np.array(graph.targets, int)
+        return cls(graph, source, target, truth[:, 0].astype(int), truth[:, 1:])
+
+    @property
+    def keyframes(self) -> int:
+        return int(self.target[self.target - self.source == 1].max()) + 1
 
     def steps(self) -> list[tuple[list[int], list[io.Prior]]]:
         """For each keyframe, the edges that come with it, odometry first, and the fixes."""
-        steps: list[tuple[list[int], list[io.Prior]]] = [([], []) for _ in self.truth]
+        steps: list[tuple[list[int], list[io.Prior]]] = [([], []) for _ in range(self.keyframes)]
         for row in np.argsort(np.abs(self.source - self.target), kind="stable").tolist():
             ends = self.source[row], self.target[row]
             steps[max(end for end in ends if end < len(steps))][0].append(row)
@@ -41,13 +47,14 @@ class Recording:
 
     def error(self, positions: Floats) -> float:
         """RMS metres: after a rigid fit, unless fixes say where the map is."""
+        positions = positions[self.known]
         if self.graph.priors:
             return float(np.sqrt(((positions - self.truth) ** 2).sum(axis=1).mean()))
         return float(np.sqrt(np.mean(metrics.position_errors(positions, self.truth) ** 2)))
 
     def positions(self, sync: Synchronizer) -> Floats:
         snapshot = sync.snapshot()
-        return snapshot.xyz[np.argsort(snapshot.number)[: len(self.truth)]]
+        return snapshot.xyz[np.argsort(snapshot.number)[: self.keyframes]]
 
     def unaided(self) -> Floats:
         """The positions by odometry alone or, where there are fixes, by those alone."""

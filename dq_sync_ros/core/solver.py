@@ -167,6 +167,7 @@ class Solver:
         self.estimate = Estimate.from_cold(
             measurements, rows, len(self.frames), self._effort, poses
         )
+        self.estimate = self.judge.resume(self.estimate)
         self.judge.unreviewed = self.settings.robust
         self._start_afresh()
 

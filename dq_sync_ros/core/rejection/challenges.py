@@ -1,107 +1,127 @@
-"""Rejected measurements that deserve a second hearing.
+"""Other explanations of rejected measurements that agree with each other.
 
-One edge cannot overturn another, but several that agree can. And where the estimate's rotation is
-very uncertain, the linear test can wrong even a lone edge.
+Odometry may drift more than it states, a few accepted measurements may be the false ones, or
+odometry may have broken. Each has its price in votes, and is tried only if the group can pay it.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.graph.frames import Frames
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.arrays import Flags, Ints
+from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.rejection import agreement
-from dq_sync_ros.core.rejection.assessment import Assessment
-from dq_sync_ros.core.rejection.calibration import Calibration
+from dq_sync_ros.core.rejection.outcome import Breaks, Outcome
+from dq_sync_ros.core.rejection.sources import Kind
 
-_NONLINEAR = 0.25  # radians of uncertainty, beyond which only a full solve can judge an edge
-_LENIENCY, _NONLINEAR_LENIENCY = 4, 64  # on the limit, in the linear test that precedes a solve
-_MOST_SUSPECTS = 60
-_FEW = 8  # rejected edges, among which any agreement counts
+BREAK = 2.55  # the votes that it takes to show a break in odometry,
+_FAR = 20.0  # and one more each time that the jump, plus so many metres, doubles
+_MOST_SUSPECTS = 60  # rows, beyond which a solve is cheaper than the linear test
+_FEW = 8  # rejected runs, among which any agreement counts
+_LENIENCY = 4.0  # on the statistic, in the linear test that precedes a solve
+_GROSS = 4.0  # times its limit, by which a row must fail to show a break
+_FULL_FORCE = 0.8  # the share of the largest, from which a step bears a correction alone
 
 
-def challenges(
-    state: Assessment, calibration: Calibration, frames: Frames, tried: dict[int, int]
-) -> Iterator[Flags]:
-    """Sets of measurements to start over from, each led by a rejected one.
+class Challenge(NamedTuple):
+    accepted: Flags  # of the judged rows
+    breaks: Breaks
 
-    `tried` remembers, by digest, the size of the group in which an edge last challenged.
+
+def challenges(outcome: Outcome, eligible: Flags, tried: dict[int, int]) -> Iterator[Challenge]:
+    """Verdicts to start over from. `tried` has, by digest, the size of a row's last group."""
+    traits, measurements = outcome.traits, outcome.estimate.measurements
+    loose = outcome.state.problem.loose
+    for group in _groups(
+        outcome, eligible & outcome.rejected & (traits.kind != Kind.GRAVITY) & ~outcome.erratic
+    ):
+        turning = loose and not traits.oriented[outcome.leaders[group[0]]]
+        if outcome.runs.votes[group].sum() <= 1 and not turning:
+            continue
+        joining = np.isin(outcome.runs.label, group)
+        members = np.flatnonzero(joining)
+        digests = measurements.digest[traits.rows[members]].tolist()
+        size = int(traits.fused[members].sum())
+        if size <= 1.2 * max(tried.get(digest, 0) for digest in digests):
+            continue
+        tried.update(dict.fromkeys(digests, size))
+        votes = outcome.votes(members)
+        leader = members[outcome.state.widening[members].argmin()]
+        statistic, accepted = outcome.state.statistic[leader], outcome.accepted | joining
+        # While its rotation is open, no linear test can tell which way round the map is.
+        if turning or outcome.drift_explains(members, votes, statistic, outcome.distance[members]):
+            yield Challenge(accepted, outcome.breaks)
+        if (suspects := _suspects(outcome, leader, votes)) is not None:
+            yield Challenge(accepted & ~suspects, outcome.breaks)
+        gross = statistic > _GROSS * outcome.model.limits(traits.source[[leader]])[0]
+        if (
+            gross
+            and votes > BREAK
+            and (found := _break(outcome, members, leader))
+            and votes > found[1]
+        ):
+            yield Challenge(accepted, {**outcome.breaks, found[0]: found[1]})
+
+
+def _groups(outcome: Outcome, eligible: Flags) -> Iterator[Ints]:
+    traits, leaders = outcome.traits, outcome.leaders
+    flipped = traits.observer == outcome.estimate.measurements.source[traits.rows]
+    for oriented in True, False:
+        runs = np.flatnonzero(eligible[leaders] & (traits.oriented[leaders] == oriented))
+        if len(runs):
+            least = 2 * np.log(len(runs) / _FEW)  # among many false ones, some agree by chance
+            yield from agreement.groups(outcome, runs, flipped[leaders[runs]], least)
+
+
+def _suspects(outcome: Outcome, leader: int, votes: float) -> Flags | None:
+    """The accepted runs that stand most in a row's way, with fewer votes than it has behind it.
+
+    None if the row would not fit even without them.
     """
-    measurements = state.estimate.measurements
-    for group, nonlinear in _dissenters(state, calibration, frames):
-        votes = int(measurements.count[group].sum())
-        digests = measurements.digest[group].tolist()
-        if votes <= 1.2 * max(tried.get(digest, 0) for digest in digests):
-            continue
-        tried.update(dict.fromkeys(digests, votes))
-        leader, suspects = group[0], state.rows[:0]
-        located = measurements.position_only[leader]
-        if not located and _shows_drift(state, calibration, leader, votes):
-            accepted = state.estimate.accepted()
-            accepted[group] = True
-            yield accepted
-            continue
-        if votes > 1:  # to win, it must displace fewer than itself
-            strain = state.strain(leader)
-            most = np.argsort(-strain)[: min(2 * votes + 2, _MOST_SUSPECTS)]
-            suspects = state.rows[most[strain[most] > 0]]
-        if not (located or _may_win(state, calibration, leader, suspects, nonlinear)):
-            continue
-        accepted = state.estimate.accepted()
-        accepted[suspects] = False
-        accepted[group if located else leader] = True
-        yield accepted
+    state, runs, rows = outcome.state, outcome.runs, outcome.traits.rows
+    strain = state.strain(state.response(rows[leader]))
+    strain = strain[runs.best(strain)]
+    ranked = np.argsort(-strain, kind="stable")[: np.count_nonzero(strain > strain.max() / 100)]
+    budget = votes + sum(outcome.breaks.values())  # a break may rest on them alone
+    ranked = ranked[runs.votes[ranked] < budget]
+    suspects = np.isin(runs.label, ranked[np.cumsum(runs.votes[ranked]) < 2 * budget + 1])
+    if not suspects.any():
+        return None
+    if np.count_nonzero(suspects) > _MOST_SUSPECTS or state.problem.loose:
+        return suspects if outcome.votes(suspects) < budget else None
+    statistic, widening = state.cost_of_adding(rows[leader], rows[suspects])
+    trial = outcome.trials.take(np.array([leader]))
+    trial = trial._replace(statistic=statistic / _LENIENCY, widening=widening, drift=np.zeros(1))
+    better = _LENIENCY * statistic[0] < state.statistic[leader]
+    return suspects if better and outcome.model.log_odds(trial)[0] > 0 else None
 
 
-def _shows_drift(state: Assessment, calibration: Calibration, leader: int, votes: int) -> bool:
-    """Whether so many agree across a long loop that a bias of the odometry is the likelier cause.
-
-    Their weight grows only as a square root, because false matches come in runs too.
-    """
-    at = np.searchsorted(state.rows, leader)
-    limit = calibration.limits(state.own[at], state.widening[at]) * np.sqrt(votes)
-    return bool(votes > 1 and not state.narrow[at] and state.statistic[at] < limit)
-
-
-def _may_win(
-    state: Assessment, calibration: Calibration, leader: int, suspects: Ints, nonlinear: bool
-) -> bool:
-    """The linear test of an edge with the suspects out of the way, which saves most solves."""
-    if nonlinear and state.posterior.problem.loose:  # the map may be any way round
-        return True
-    at = np.searchsorted(state.rows, leader)
-    added, widening = state.posterior.cost_of_adding(leader, suspects)
-    limit = calibration.limits(state.own[at], widening)
-    if nonlinear or not state.narrow[at]:
-        return bool(added < limit * (_NONLINEAR_LENIENCY if nonlinear else _LENIENCY))
-    return bool(added < min(_LENIENCY * limit, state.statistic[at] / _LENIENCY))
-
-
-def _dissenters(
-    state: Assessment, calibration: Calibration, frames: Frames
-) -> Iterator[tuple[Ints, bool]]:
-    """Groups of rejected measurements, and whether each is beyond the linear test."""
-    measurements = state.estimate.measurements
-    rejected = state.rows[~state.accepted & ~state.apart]
-    located = measurements.position_only[rejected]
-    if len(rows := rejected[~located]):
-        flipped = frames.backwards(measurements.source[rows], measurements.target[rows])
-        test = agreement.Corrections(state, rows, flipped, calibration)
-        # Among many false edges, some agree by chance.
-        least = 2 * np.log(len(rows) / _FEW) if len(rows) > _FEW else -np.inf
-        yield from _promising(rows, test, measurements.count[rows], least)
-    if len(rows := rejected[located]):
-        positions = agreement.Positions(state, rows, calibration)
-        yield from _promising(rows, positions, measurements.count[rows], -np.inf)
-
-
-def _promising(
-    rows: Ints, test: agreement.Corrections | agreement.Positions, votes: Ints, least: float
-) -> Iterator[tuple[Ints, bool]]:
-    spread: Floats = test.turn_spread()
-    for group in agreement.groups(test, votes, least):
-        nonlinear = bool(spread[group[0]] > _NONLINEAR)
-        if nonlinear or votes[group].sum() > 1:
-            yield rows[group], nonlinear
+def _break(outcome: Outcome, members: Ints, leader: int) -> tuple[int, float] | None:
+    """The step whose break would let a group fit, and its price. Of several, the least jump."""
+    estimate, state, traits = outcome.estimate, outcome.state, outcome.traits
+    measurements, dof = estimate.measurements, state.dof
+    frames, steps = outcome.tracks.steps()
+    open_to_doubt = (measurements.trust[steps] == 0) & (measurements.ruling[steps] == 0)
+    frames, steps = frames[open_to_doubt], steps[open_to_doubt]
+    if not len(steps):
+        return None
+    _, by_source, by_target = _kernels.linearize(measurements, steps, estimate.poses, dof)
+    along, bearing = outcome.tracks.along[traits.observer[members]], np.ones(len(steps), bool)
+    for member in {leader, members[along.argmin()], members[along.argmax()]}:
+        response = state.response(traits.rows[member]).reshape(-1, dof, 1)
+        pulled = by_source @ response[measurements.source[steps]]
+        pulled += by_target @ response[measurements.target[steps]]
+        force = np.linalg.norm((by_target * pulled).sum(axis=1)[:, : 2 if dof == 3 else 3], axis=1)
+        bearing &= force > _FULL_FORCE * force.max()
+    if not bearing.any():
+        return None
+    point, shift, turn = (column[leader] for column in outcome.misses)
+    arms = estimate.poses[frames[bearing], :3] - point
+    turned = se3.rotate(se3.exp(np.r_[0, 0, 0, turn])[3:], arms)
+    jumps = np.linalg.norm(shift + turned - arms, axis=1)
+    best = np.lexsort((np.linalg.norm(arms, axis=1), jumps.round(1)))[0]
+    return int(steps[bearing][best]), BREAK + float(np.log2(1 + jumps[best] / _FAR))

@@ -1,21 +1,26 @@
-"""The choice of edges that join components, by vote."""
+"""The choice of measurements that join components, by vote."""
 
 from __future__ import annotations
 
 import numpy as np
+from scipy import sparse
 
-from dq_sync_ros.core.arrays import Flags, Ints
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph.frames import WORLD, Frames
+from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.rejection import agreement
-from dq_sync_ros.core.rejection.assessment import Assessment
-from dq_sync_ros.core.rejection.calibration import Calibration
+from dq_sync_ros.core.rejection.model import CEILING
+from dq_sync_ros.core.rejection.outcome import Outcome
+from dq_sync_ros.core.rejection.sources import Kind
 
 _BALLOTS = 3  # of each component, that are counted in one round
-_WELL_SUPPORTED = 3  # where another agreeing edge counts two, and a triangle one
+_WELL_SUPPORTED = 3  # where another vote counts two, and a triangle one
+_MOST_TRIANGLES = 50_000
 
 
-def votes_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: int) -> Ints:
+def edges_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: int) -> Ints:
     """`merge_votes` for an edge between components that both hold keyframes, and otherwise 1."""
     if merge_votes == 1:
         return np.ones(len(rows), int)
@@ -27,73 +32,104 @@ def votes_needed(estimate: Estimate, frames: Frames, rows: Ints, merge_votes: in
     return np.where(both & (source != WORLD) & ~measurements.odometry[rows], merge_votes, 1)
 
 
-def elect(
-    assessment: Assessment, frames: Frames, rows: Ints, merge_votes: int, calibration: Calibration
-) -> Ints:
-    """Of `rows`, all between components, those to accept next.
+def elect(outcome: Outcome, frames: Frames, eligible: Flags, merge_votes: int) -> Flags:
+    """Of the `eligible` rows, all between components, those to accept next.
 
-    Each pair of components puts up its best supported edge. Only the stronger of these win, as
+    Each pair of components puts up its best supported run. Only the stronger of these win, as
     the weaker may gain votes once more is joined.
     """
-    estimate = assessment.estimate
+    estimate, traits, label = outcome.estimate, outcome.traits, outcome.runs.label
     measurements, root = estimate.measurements, estimate.root
-    source, target = root[measurements.source[rows]], root[measurements.target[rows]]
-    older, younger = np.minimum(source, target), np.maximum(source, target)
-    located = measurements.position_only[rows]
-    pair = 2 * (older.astype(np.int64) * estimate.size + younger) + located
+    runs = np.flatnonzero(eligible[outcome.leaders])
+    runs = runs[np.argsort(-outcome.runs.votes[runs], kind="stable")]
+    heads = traits.take(outcome.leaders[runs])
+    source, target = root[measurements.source[heads.rows]], root[measurements.target[heads.rows]]
+    first, second = np.minimum(source, target), np.maximum(source, target)
+    pair = 2 * (first.astype(np.int64) * estimate.size + second) + heads.oriented
     _, leaders, ballot, sizes = np.unique(
         pair, return_index=True, return_inverse=True, return_counts=True
     )
-    votes = measurements.count[rows[leaders]]
+    edges = np.bincount(label, traits.fused)[runs]
+    votes, agreeing = outcome.runs.votes[runs[leaders]], edges[leaders]
+    needed = edges_needed(estimate, frames, heads.rows[leaders], merge_votes)
+    # A marker that nothing has placed goes where its longest run saw it, until others outvote that.
+    alone = np.bincount(root)[root[heads.anchor[leaders]]] == 1
+    plain = (sizes == 1) | (alone & (heads.kind[leaders] == Kind.SIGHTINGS))
+    counted = _fullest(first[leaders], second[leaders], sizes * ~plain, leaders)
+    counted = ~plain & (counted | (needed > 1) | ~heads.oriented[leaders])
     followers: dict[int, Ints] = {}
     order, ends = np.argsort(ballot, kind="stable"), np.cumsum(sizes)
-    needed = votes_needed(estimate, frames, rows[leaders], merge_votes)
-    clean = calibration.clean and calibration.others > 100
-    counted = _fullest(older[leaders], younger[leaders], sizes)
-    if clean:  # any edge will do, but for the few largest ballots it costs little to be sure
-        counted[np.argsort(-sizes, kind="stable")[100:]] = False
-    counted |= (needed > 1) | located[leaders]
-    for k in np.flatnonzero(counted & (sizes > 1)):
+    for k in np.flatnonzero(counted):
         entered = order[ends[k] - sizes[k] : ends[k]]
-        group = entered[
-            _best_group(assessment, rows[entered], (source > target)[entered], calibration)
-        ]
-        leaders[k], votes[k] = group[0], measurements.count[rows[group]].sum()
-        if located[group[0]]:  # one position would leave the rotation open
-            followers[group[0]] = group[1:]
+        flipped = source[entered] != source[entered[0]]
+        group = next(agreement.groups(outcome, runs[entered], flipped, -np.inf))
+        members = entered[np.isin(runs[entered], group)]
+        leaders[k] = entered[runs[entered] == group[0]][0]
+        votes[k], agreeing[k] = outcome.votes(np.isin(label, group)), edges[members].sum()
+        if not heads.oriented[leaders[k]]:  # one position would leave the rotation open
+            followers[leaders[k]] = group
 
-    eligible = (counted | (sizes == 1) | clean) & (votes >= needed)
-    leaders, support = leaders[eligible], 2 * (votes[eligible] - 1)
+    standing = (counted | plain) & (agreeing >= needed)
+    leaders, support = leaders[standing], 2 * (votes[standing] - 1)
+    rows, oriented = heads.rows[leaders], heads.oriented[leaders]
     if len(leaders) > 1:
-        support += measurements.odometry[rows[leaders]]
-        support += ~located[leaders] * agreement.triangles(
-            measurements, rows[leaders], estimate.size, calibration.ceiling
-        )
-    ranking = np.lexsort((leaders, sizes[eligible], located[leaders], -support))
-    enough = 0 if clean else min(support.max(initial=0) / 2, _WELL_SUPPORTED)
-    ranked = leaders[ranking[support[ranking] >= enough]]
-    winners = ranked[_spanning(older[ranked], younger[ranked])]
-    return rows[np.concatenate([winners, *(followers[k] for k in winners if k in followers)])]
+        support += measurements.odometry[rows]
+        support += oriented * triangles(measurements, rows, estimate.size)
+    ranking = np.lexsort((leaders, sizes[standing], ~oriented, -support.round(6)))
+    enough = min(support[oriented & ~alone[standing]].max(initial=0) / 2, _WELL_SUPPORTED)
+    sighted = plain[standing] & (heads.kind[leaders] == Kind.SIGHTINGS)
+    ranked = leaders[ranking[((support >= enough) | sighted)[ranking]]]
+    winners = ranked[_spanning(first[ranked], second[ranked])]
+    chosen = np.concatenate([runs[winners], *(followers[k] for k in winners if k in followers)])
+    return np.isin(label, chosen)
 
 
-def _fullest(first: Ints, second: Ints, sizes: Ints) -> Flags:
+def triangles(measurements: Measurements, rows: Ints, frames: int) -> Ints:
+    """For each edge, the number of triangles of edges through it that close."""
+    posed = measurements.usable()
+    posed = posed[~measurements.position_only[posed] & ~measurements.gravity[posed]]
+    source, target = measurements.source[posed], measurements.target[posed]
+    ends = np.concatenate([source, target]), np.concatenate([target, source])
+    pairs = np.unique(ends[0].astype(np.int64) * frames + ends[1], return_index=True)[1]
+    step = sparse.csr_matrix((pairs + 1, (ends[0][pairs], ends[1][pairs])), (frames, frames))
+    i, j = measurements.source[rows], measurements.target[rows]
+    degrees = np.diff(step.indptr)
+    if (degrees[i] + degrees[j].astype(np.int64)).sum() > 400 * _MOST_TRIANGLES:
+        return np.zeros(len(rows), int)
+    edge, third = (step[i] > 0).multiply(step[j] > 0).nonzero()
+    keep = slice(None, None, 1 + len(edge) // _MOST_TRIANGLES)
+    edge, third = edge[keep], third[keep]
+    if len(edge) == 0:
+        return np.zeros(len(rows), int)
+
+    poses = np.concatenate([measurements.pose[posed], se3.invert(measurements.pose[posed])])
+    shift, turn = (np.tile(v, 2) for v in _variances(measurements, posed))
+    own_shift, own_turn = _variances(measurements, rows)
+    out, back = (
+        np.asarray(step[a, b]).ravel() - 1 for a, b in ((j[edge], third), (third, i[edge]))
+    )
+    gap = se3.log(se3.compose(se3.compose(measurements.pose[rows[edge]], poses[out]), poses[back]))
+    turns = own_turn[edge] + turn[out] + turn[back]
+    reach = (poses[out, :3] ** 2 + poses[back, :3] ** 2).sum(axis=1)
+    shifts = own_shift[edge] + shift[out] + shift[back] + turns * reach / 2
+    misfit = (gap[:, :3] ** 2).sum(axis=1) / shifts + (gap[:, 3:] ** 2).sum(axis=1) / turns
+    return np.bincount(edge[3 * misfit < CEILING[measurements.dof] / 2], minlength=len(rows))
+
+
+def _variances(measurements: Measurements, rows: Ints) -> tuple[Floats, Floats]:
+    """Each edge's variance in position and in rotation, summed over the axes that it uses."""
+    axes = np.diagonal(np.linalg.inv(measurements.information[rows]), axis1=1, axis2=2).copy()
+    axes[measurements.planar[rows], 2:5] = 0
+    axes *= measurements.count[rows, None]
+    return axes[:, :3].sum(axis=1), axes[:, 3:].sum(axis=1)
+
+
+def _fullest(first: Ints, second: Ints, sizes: Ints, ties: Ints) -> Flags:
     """Which ballots are among the few fullest of either of their components."""
     ends, ballots = np.concatenate([first, second]), np.tile(np.arange(len(sizes)), 2)
-    order = np.lexsort((-sizes[ballots], ends))
+    order = np.lexsort((ties[ballots], -sizes[ballots], ends))
     rank = np.arange(len(order)) - np.searchsorted(ends[order], ends[order])
     return np.isin(np.arange(len(sizes)), ballots[order[rank < _BALLOTS]])
-
-
-def _best_group(
-    assessment: Assessment, rows: Ints, flipped: Flags, calibration: Calibration
-) -> Ints:
-    measurements = assessment.estimate.measurements
-    test = (
-        agreement.Positions(assessment, rows, calibration)
-        if measurements.position_only[rows[0]]
-        else agreement.Corrections(assessment, rows, flipped, calibration)
-    )
-    return next(agreement.groups(test, measurements.count[rows]))
 
 
 def _spanning(first: Ints, second: Ints) -> Flags:

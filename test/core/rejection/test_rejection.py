@@ -83,11 +83,10 @@ def test_a_false_closure_that_blocks_true_ones_is_thrown_out_and_they_come_back(
     sync = graph.add_to(Synchronizer())
     sync.add_edge(*relative(graph, 0, 300, (3, 3, 0, 0, 0, 0.03)))
     step(sync)
-    sync.add_edge(*relative(graph, 2, 302))
-    step(sync)
-    assert sync.edges().accepted[-2:].tolist() == [True, False]
-    sync.add_edge(*relative(graph, 4, 304))
-    step(sync)
+    assert sync.edges().accepted[-1]
+    for k in 2, 4:
+        sync.add_edge(*relative(graph, k, 300 + k))
+        step(sync)
     assert sync.edges().accepted[-3:].tolist() == [False, True, True]
 
 
@@ -108,7 +107,7 @@ def test_a_false_first_meeting_is_outvoted_and_the_robot_moves(false):
         z = se3.between(both.truth[k], both.truth[20 + k])
         sync.add_edge(f"r1/{k}", f"r2/{20 + k}", z[:3], z[3:], both.information)
         step(sync)
-    for k in range(false + 1):
+    for k in range(2):  # neighbouring matches are one event, however many
         assert distance(poses_of(sync, both.names), both.truth) > 3
         ends = (10 + 12 * k, 110 - 9 * k)
         sync.add_edge(*relative(both, *ends[:: (-1) ** k]))

@@ -1,0 +1,162 @@
+"""One set of verdicts with the evidence for each, and the cost by which two sets are compared."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
+from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.rejection import events, sources
+from dq_sync_ros.core.rejection.assessment import Assessment
+from dq_sync_ros.core.rejection.model import DRIFT, Model, Trials, drifts, peaks
+from dq_sync_ros.core.rejection.sources import Kind, Traits
+from dq_sync_ros.core.rejection.tracks import Tracks
+
+Breaks = dict[int, float]  # the steps of odometry that are taken to be broken, and their votes
+
+NARROW = np.log(2.0)  # the widening of an axis, below which a row hardly moves the map
+BIAS = 1.55  # the votes that it takes to show that odometry drifts far more than it states
+_MOST_BIAS = 2000.0  # the statistic, beyond which no drift is the explanation
+# A receiver's error wanders. Until its fixes have so many votes, no part of a run can tell that
+# another is off, so all of it stays if this share does.
+_MATURE, _KEPT = 4.0, 0.25
+_VOTE = 4.0  # the log odds that each further vote adds to a run
+
+
+class Outcome:
+    """An estimate, the model that suits it, and each judged row's log odds of being an inlier."""
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        breaks: Breaks,
+        traits: Traits,
+        tracks: Tracks,
+        order: Ints,
+        before: Model,
+    ) -> None:
+        measurements, rows = estimate.measurements, traits.rows
+        self.estimate, self.breaks, self.traits, self.tracks = estimate, breaks, traits, tracks
+        self.accepted, self.apart = estimate.accepted()[rows], estimate.apart(rows)
+        self.rejected: Flags = ~self.accepted & ~self.apart
+        self.misses = sources.misses(measurements, traits, estimate.poses)
+        side, scales = self.accepted + 2 * self.apart, before.scales(traits.source)
+
+        def alike(a: Ints, b: Ints) -> Flags:
+            return events.agree(traits, self.misses, a, b, scales[a])
+
+        self.runs = runs = events.find_runs(traits, tracks, side, alike)
+        self.state = state = Assessment(estimate, traits, self.misses, runs, order)
+        self.chi2 = np.zeros(measurements.size)
+        self.chi2[estimate.rows] = _kernels.chi2(measurements, estimate.rows, estimate.poses)
+
+        self.distance: Floats = np.linalg.norm(self.misses.shift, axis=1)
+        self.extent = extent(estimate)
+        drift = self.rejected * drifts(traits, self.distance, traits.path)
+        columns = traits.source, traits.axes, state.statistic, state.widening
+        self.trials = trials = Trials(*columns, peaks(traits, self.extent), drift)
+        self.leaders = runs.best(-state.widening)  # of each run, the row that is easiest to test
+        held = trials.take(self.leaders[state.held])
+        held = held._replace(statistic=state.run_statistic, widening=state.run_widening)
+
+        # What a standing robot sees again says nothing about its other closures.
+        gain = measurements.gain[rows] * (
+            ~self.apart & (traits.fused == 1) & (traits.path > events.PLACE)
+        )
+        weights = np.where(trials.long, np.minimum(gain, runs.share), gain)
+        both = Trials(*map(np.concatenate, zip(trials, held, strict=True)))
+        votes = np.r_[np.minimum(weights, runs.share), held.long]
+        fixes = (traits.kind == Kind.FIXES) & ~self.apart
+        jitter = events.jitter(traits.take(fixes), self.misses.take(fixes), tracks)
+        self.model = before.learn(both, np.r_[weights, held.long], votes, jitter)
+
+        bonus = _VOTE * (runs.votes - 1) * events.shares_errors(traits.kind[self.leaders])
+        self.odds = np.where(self.apart, -np.inf, self.model.log_odds(trials, weights))
+        self.erratic = self.model.erratic(traits.source)
+        for source in np.unique(traits.source[(traits.kind == Kind.FIXES) & (self.odds < _VOTE)]):
+            fixes = (traits.source == source) & ~self.apart
+            if sources.kind_of(source) == Kind.FIXES and self.votes(fixes) < _MATURE:
+                whole = events.find_runs(
+                    traits, tracks, np.where(fixes, -1, np.arange(len(rows))), alike
+                )
+                kept = np.bincount(whole.label, self.accepted) > _KEPT * whole.size
+                wandering = (kept & (whole.size > 1))[whole.label]
+                self.odds[wandering], self.erratic[fixes] = self.odds[wandering].clip(_VOTE), False
+        self.run_odds = self.odds[self.leaders] + bonus
+        self.run_odds[state.held] = (
+            self.model.log_odds(held, held.long.astype(float)) + bonus[state.held]
+        )
+        self.narrow: Flags = state.widening < NARROW * traits.axes
+
+    def votes(self, members: Flags | Ints) -> float:
+        return events.votes(self.traits.take(members), self.tracks)
+
+    def beats(self, holder: Outcome) -> bool:
+        """Whether chi2 is lower here, when each vote that is rejected costs the limit.
+
+        Both have passed the tests of each run, so the strain that is left costs no more than bias.
+        """
+        rows, source = self.traits.rows, self.traits.source
+        price = float(np.median(np.minimum(self.model.limits(source), holder.model.limits(source))))
+        common = self.estimate.accepted() & holder.estimate.accepted()
+        weights = common.astype(float)
+        erratic = self.erratic | holder.erratic  # no runs can be told apart, so each row counts
+        weights[rows] *= np.where(erratic, 1, np.minimum(holder.runs.share, 1))
+        strain = (self.chi2 - holder.chi2) @ weights / price
+        cost = float(np.clip(strain, -BIAS, BIAS))
+        cost += sum(self.breaks.values()) - sum(holder.breaks.values())
+        votes, gain = [], self.estimate.measurements.gain[rows]
+        for one, other in (self, holder), (holder, self):
+            own = one.accepted & ~other.accepted
+            misfit = one.chi2[rows[own]] / (gain[own] * self.traits.fused[own]) / price
+            worth, singly = 1 - np.minimum(misfit, 1), erratic[own]
+            together = self.votes(own & ~erratic) * worth[~singly].mean() if not singly.all() else 0
+            votes.append(together + (worth * gain[own])[singly].sum())
+        # On a draw the map stays as it is.
+        return bool(cost < votes[0] - votes[1] - (0.05 if votes[0] > votes[1] else 0.25))
+
+    def drift_explains(self, members: Ints, votes: float, statistic: float, miss: Floats) -> bool:
+        """Whether enough rows agree on a miss that is small for the way round their loop.
+
+        That way is the shortest over all other accepted measurements.
+        """
+        traits = self.traits
+        if votes <= BIAS or statistic > _MOST_BIAS * self.model.scales(traits.source[members[:1]]):
+            return False
+        if self.erratic[members[0]]:
+            return False
+        along = self.tracks.along[traits.observer[members]]
+        at = np.unique([along.argmin(), along.argmax()])
+        ends = traits.take(members[at])
+        if (drifts(ends, miss[at], ends.path) > DRIFT).any():
+            return False
+        graph = self._graph_without(traits.rows[members]) if self.accepted[members[0]] else None
+        ways = csgraph.dijkstra(self._graph if graph is None else graph, False, ends.observer)
+        return bool((drifts(ends, miss[at], ways[np.arange(len(at)), ends.anchor]) <= DRIFT).all())
+
+    @cached_property
+    def _graph(self) -> sparse.csr_matrix:
+        return self._graph_without(self.traits.rows[:0])
+
+    def _graph_without(self, rows: Ints) -> sparse.csr_matrix:
+        """The lengths of the accepted measurements. A prior has none."""
+        measurements, size = self.estimate.measurements, self.estimate.size
+        rows = np.setdiff1d(self.estimate.rows, [*rows, *self.breaks])
+        rows = rows[~measurements.gravity[rows]]
+        source, target = measurements.source[rows], measurements.target[rows]
+        once = np.unique(source.astype(np.int64) * size + target, return_index=True)[1]
+        lengths = np.linalg.norm(measurements.pose[rows, :3], axis=1) * (source > 0) + 1e-9
+        return sparse.csr_matrix((lengths[once], (source[once], target[once])), (size, size))
+
+
+def extent(estimate: Estimate) -> float:
+    """The side of a square over which offsets would spread as those between frames do."""
+    positions, root = estimate.poses[1:, :3], estimate.root[1:]
+    sizes = np.bincount(root)[root]
+    centres = np.stack([np.bincount(root, axis)[root] / sizes for axis in positions.T], axis=1)
+    return float(np.sqrt(2 * np.pi * ((positions - centres) ** 2).sum(axis=1).mean()))

@@ -1,0 +1,57 @@
+"""When the verdicts are due for a review, which costs as much as several solves."""
+
+from __future__ import annotations
+
+_HINT, _DOUBT = 1, 4  # the weight of a reason
+_MOST_PATIENCE = 16
+_GROWTH = 1 / 3  # of the rejections, after which a search from cold gives a second opinion
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self.echoed = False  # a rejected row has lately agreed with another
+        self._reasons = 0
+        self._patience = 1  # it doubles while reviews change nothing
+        self._suspects = 0  # since the last search from cold
+        self._suspects_then = 0
+        self._news = False
+
+    @property
+    def due(self) -> bool:
+        return self._reasons >= self._patience or self.second_opinion_due
+
+    @property
+    def second_opinion_due(self) -> bool:
+        return self._news and self._suspects > _GROWTH * self._suspects_then
+
+    @property
+    def pending(self) -> bool:
+        """Whether there is any reason at all."""
+        return self._reasons > 0 or self._news
+
+    def hint(self) -> None:
+        self._reasons += _HINT
+
+    def doubt(self, grounded: bool) -> None:
+        self._reasons += _DOUBT * grounded
+
+    def suspect(self) -> None:
+        """A row may be an outlier."""
+        self._suspects, self._news = self._suspects + 1, True
+
+    def reject(self, in_run: bool, elsewhere: bool) -> None:
+        """The gate has rejected a row, which may agree with others in its run, or `elsewhere`."""
+        self.suspect()
+        self.echoed = in_run or elsewhere
+        self._reasons += _HINT if in_run else _DOUBT * elsewhere
+
+    def reviewed(self, rejected_from_cold: int | None) -> None:
+        self._reasons, self._news = 0, False
+        if rejected_from_cold is not None:
+            self._suspects_then = max(rejected_from_cold, self._suspects_then + self._suspects)
+            self._suspects = 0
+
+    def learn(self, fruitful: bool) -> None:
+        self._patience = (
+            max(self._patience // 4, 1) if fruitful else min(2 * self._patience, _MOST_PATIENCE)
+        )
