@@ -115,6 +115,21 @@ def test_a_point_seen_by_a_camera(rig):
     rig.settle(edges=7)
 
 
+def test_robots_merge_once_positions_fix_their_relation(rig):
+    rig.start({"robots": ["r1", "r2"], "planar": True})
+    start = planar(5, -3, 2)
+    for robot in ("r1", "r2"):
+        rig.drive(robot, ARC)
+    for at, components in [(0.25, 2), (3.85, 1)]:
+        xyz = se3.between(arc(at), se3.compose(start, arc(at)))[:3]
+        seen = transform(
+            "r1/base_link", "r2/base_link", [*xyz, 0, 0, 0, 1], 100 + at, POSITION_ONLY
+        )
+        rig.publish("~/edges_with_covariance", seen)
+        rig.settle(components=components)
+    rig.expect("map", "r2/odom", start, 1e-3)
+
+
 def test_odometry_keeps_a_rotation_that_it_hardly_trusts(rig):
     rig.start()
     rig.publish("~/edges_with_covariance", transform("0", "1", planar(1, 0, 1), 1, POSITION_ONLY))
