@@ -23,7 +23,7 @@ Progress = Callable[[str], None]
 
 _NOTICEABLE = 1e-9  # chi2
 # The rotation error of a closure, beyond which the estimate may give it the wrong sign.
-_SIGN_IN_DOUBT = 1.0
+_SIGN_IN_DOUBT = 1.5
 # The flops of a Gauss-Newton step that an update may take: some 10 ms, or less than a refinement.
 _QUICK, _QUICK_A_ROW = 5e7, 2e3
 _FEW = 4  # closures, such as one keyframe brings

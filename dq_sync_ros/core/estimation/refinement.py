@@ -23,6 +23,7 @@ _NEGLIGIBLE = 1e-18  # a cost that rounding explains
 _FLAT = 1e-7  # a share of the cost that rounding may hide, far from the origin
 _LONG = 1e-3  # the share of the cost that a long step promises
 _FAR = 0.03  # and one that leaves its factor's lever arms out of date
+_SHORT, _SOFT = 1e-5, 10_000  # a step that cannot tear a map of up to so many frames
 _LENGTHS = (1.0, 1 / 3, 1 / 9, 1 / 27)
 # On a chain of 100,000 poses, rounding hides the softest bends from the factor, and progress
 # never quite ends. So it stops when this many factors have gained less than this share.
@@ -150,10 +151,9 @@ def minimize(problem: Problem, poses: Floats, effort: Effort, stride: Move) -> t
             continue
 
         long, far = promise > _LONG * point.cost, promise > _FAR * point.cost
+        exact = long or (fresh and (promise > _SHORT * point.cost or len(poses) > _SOFT))
         for length in _LENGTHS[: None if fresh else 1]:
-            trial = problem.at(
-                (stride if long or fresh else _kernels.retract)(point.poses, step, length)
-            )
+            trial = problem.at((stride if exact else _kernels.retract)(point.poses, step, length))
             if better := trial.cost < point.cost - 1e-4 * length * promise:
                 break
         # A short step that overshoots still shows the curvature along it.

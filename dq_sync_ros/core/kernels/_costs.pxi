@@ -25,10 +25,10 @@ cdef double sum_costs "sum_costs"(Terms *t) nogil:
 
 
 cdef inline double add_term(Terms *t, Py_ssize_t k, int dof, double *gradient, bint curved) nogil:
-    cdef int a, e = t.rows[k]
+    cdef int a, b, e = t.rows[k]
     cdef Py_ssize_t i = t.edges.source[e], j = t.edges.target[e]
     cdef Residual r
-    cdef double cost
+    cdef double force, cost = 0
     cdef double wrench[6]
     cdef double by_source[36]
     cdef double by_target[36]
@@ -38,21 +38,30 @@ cdef inline double add_term(Terms *t, Py_ssize_t k, int dof, double *gradient, b
     if t.number != NULL:
         i, j = t.number[i], t.number[j]
     residual(t.edges, e, t.poses, &r)
-    if gradient != NULL:
-        cost = weigh(t.edges, e, &r, wrench)
-        pull_back(t.edges, e, &r, wrench, on_source, on_target)
-        for a in range(dof):
-            gradient[i * dof + a] += on_source[kept(dof, a)]
-            gradient[j * dof + a] += on_target[kept(dof, a)]
-    if curved:
+    if curved or dof == 3:
         jacobians(t.edges, e, &r, dof, by_source, by_target)
         weights_of(t.edges, e, dof, weights)
+        for a in range(dof if gradient != NULL else 0):
+            force = 0
+            for b in range(dof):
+                force += weights[a * dof + b] * (<const double *> &r)[kept(dof, b)]
+            cost += force * (<const double *> &r)[kept(dof, a)]
+            for b in range(dof):
+                gradient[i * dof + b] += force * by_source[a * dof + b]
+                gradient[j * dof + b] += force * by_target[a * dof + b]
+    else:  # in space, the gradient alone is cheaper without the Jacobians
+        cost = weigh(t.edges, e, &r, wrench)
+        pull_back(t.edges, e, &r, wrench, on_source, on_target)
+        for a in range(6):
+            gradient[i * 6 + a] += on_source[a]
+            gradient[j * 6 + a] += on_target[a]
+    if curved:
         for a in range(dof * dof):
             weights[a], on_source[a], on_target[a] = -weights[a], 0, 0
         subtract_product(dof, by_source, weights, on_source)
         subtract_product(dof, by_target, weights, on_target)
         add_weighted(t.blocks, dof, k, i, j, by_source, by_target, on_source, on_target)
-    return cost if gradient != NULL else 0
+    return cost
 
 
 cdef double sum_gradients "sum_gradients"(Terms *t, int dof, double *gradient) nogil:

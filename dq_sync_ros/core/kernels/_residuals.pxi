@@ -115,6 +115,9 @@ cdef inline void jacobians(Edges edges, int e, const Residual *r, int dof, doubl
     cdef double on_target[6]
     cdef int a, b
     cdef bint repeats = dof == 6 and not (edges.position_only[e] or edges.gravity[e])
+    if dof == 3 and not (edges.position_only[e] or edges.gravity[e]):
+        planar_jacobians(r, by_source, by_target)
+        return
     for a in range(3 if repeats else dof):
         for b in range(6):
             unit[b] = b == kept(dof, a)
@@ -126,6 +129,24 @@ cdef inline void jacobians(Edges edges, int e, const Residual *r, int dof, doubl
             for b in range(3):
                 by_source[18 + 6 * a + b], by_source[21 + 6 * a + b] = 0, on_source[b]
                 by_target[18 + 6 * a + b], by_target[21 + 6 * a + b] = 0, on_target[b]
+
+
+cdef inline void planar_jacobians(const Residual *r, double *by_source, double *by_target) nogil:
+    """`pull_back` of a pose edge's unit wrenches, without the terms that are zero in the plane."""
+    cdef double angle = r.turn.z, along = 1 - r.bend * angle * angle, x, y
+    cdef double sine = 2 * r.relative.q.w * r.relative.q.v.z
+    cdef double cosine = 1 - 2 * r.relative.q.v.z * r.relative.q.v.z
+    cdef int a
+    by_target[0], by_target[1] = along, -angle / 2
+    by_target[3], by_target[4] = angle / 2, along
+    by_target[2] = r.bend * angle * r.shift.x + r.shift.y / 2
+    by_target[5] = r.bend * angle * r.shift.y - r.shift.x / 2
+    by_target[6], by_target[7], by_target[8] = 0, 0, 1
+    for a in range(0, 9, 3):
+        x = cosine * by_target[a] - sine * by_target[a + 1]
+        y = sine * by_target[a] + cosine * by_target[a + 1]
+        by_source[a], by_source[a + 1] = -x, -y
+        by_source[a + 2] = x * r.relative.t.y - y * r.relative.t.x - by_target[a + 2]
 
 
 cdef inline void weights_of(Edges edges, Py_ssize_t e, int dof, double *out) nogil:
