@@ -16,7 +16,7 @@ MAX_UNJOINED = 20
 _HALF_HEIGHT = math.tan(math.radians(45) / 2)  # of RViz's view, at unit distance
 _HALF_WIDTH = 1.15 * _HALF_HEIGHT
 _PIXELS_HIGH = 800
-_BORDER, _ROOM_TO_GROW, _MOST_SLACK = 1.05, 1.08, 1.25
+_BORDER, _ROOM_TO_GROW, _MOST_SLACK = 1.1, 1.08, 1.25
 _NEAREST = 4.0
 _GAP = 0.15
 
