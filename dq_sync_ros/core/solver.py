@@ -29,6 +29,7 @@ _QUICK, _QUICK_A_ROW = 5e7, 2e3
 _FEW = 4  # closures, such as one keyframe brings
 _BULK = 1000  # closures, from which so many at once may be a dense graph
 _UPHEAVAL = 0.1  # the share of chi2 by which a removal may change it, before all is solved anew
+_PIECE, _QUEUE = 16, 0.02  # rows, and their share of those accepted
 _VERDICT_SETTINGS = ("robust", "trust_odometry", "merge_votes", "rejection_scale")
 
 
@@ -227,10 +228,14 @@ class Solver:
             return True
         rows = self.pending[0] if len(self.pending) == 1 else np.concatenate(self.pending)
         self.pending = []
-        self.deferred.append(rows)  # should this fail half way
-        if absorbed := self._absorb(rows, defer):
+        # A queue that is small beside the map goes in as it would have come, with no search.
+        size = _PIECE if _QUEUE * self.estimate.matrix.size > len(rows) else len(rows)
+        for start in range(0, len(rows), size or 1):
+            self.deferred.append(rows[start:])  # should this fail half way
+            if not self._absorb(rows[start : start + size], defer):
+                return False
             self.deferred.pop()
-        return absorbed
+        return True
 
     def _absorb(self, rows: Ints, defer: bool) -> bool:
         """Take in new measurements from the present poses. False if that would be unsafe."""

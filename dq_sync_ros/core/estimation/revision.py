@@ -26,7 +26,7 @@ _RECENT = 2  # steps, whose chi2 is the measure of a local error
 _FEW_CYCLES = 10  # up to which the whole chi2 is measure enough
 _LEAST_WASTE = 0.03
 _SETTLING_STEPS = 6
-_SMALL, _SMALL_FLOPS = 300, 3e7  # frames, up to which a refinement's own overhead counts
+_SMALL, _SMALL_FLOPS = 200, 3e7  # frames, up to which a refinement's own overhead counts
 _REFINED_WHOLE = 10_000  # frames, up to which a refinement takes them all
 _SILENT = 1e-12  # the share of the whole chi2 that a refined window's border may hold back
 _SPARE_ROWS = 4  # of gravity or positions between two pieces, that make one more dispensable
@@ -44,7 +44,7 @@ def accept(
     if estimate.dense:
         return estimate.close(rows, dqgpm.ROUGH)
     before, typical = estimate.cost, estimate.typical * len(rows)
-    young = estimate.cycles < max(_FEW_CYCLES, len(rows))
+    bounded = estimate.cycles < max(_FEW_CYCLES, len(rows)) or _small(estimate)
     cut, slack = None, _QUIET * typical + _NEGLIGIBLE
     if len(spreading := estimate.take(rows)):
         cut = _quiet_cut(estimate, spreading, slack, raw=len(spreading))
@@ -52,7 +52,7 @@ def accept(
     backlog = estimate.backlog.plus(rows, estimate.cost - before, cut.free if cut else _FIRST_SIZE)
     estimate.backlog = backlog
     allowed = tolerance * _RECENT * typical + _NEGLIGIBLE
-    if not young and estimate.waste * backlog.rise > allowed:
+    if not bounded and estimate.waste * backlog.rise > allowed:
         estimate.backlog = Backlog()
         if cut is None or len(backlog.rows) > 1 or len(spreading) < len(rows):
             cut = _backlog_cut(estimate, backlog, rows)
@@ -96,10 +96,10 @@ def reweigh(estimate: Estimate, rows: Ints, gains: Floats) -> None:
 
 def renew_bound(estimate: Estimate, rows: Ints) -> None:
     """Settle all of a small graph that is one component, as that too bounds its optimum."""
-    if estimate.size <= _SMALL and estimate.cycles > _FEW_CYCLES:
+    if _small(estimate) and estimate.cycles > _FEW_CYCLES:
         cut, slack = Cut(estimate, rows, estimate.size), _QUIET * estimate.typical
         whole = cut.free == estimate.matrix.size - estimate.cycles
-        if whole and not estimate.measurements.partial and cut.flops() <= _SMALL_FLOPS:
+        if whole and cut.flops() <= _SMALL_FLOPS:
             _settle(estimate, cut, slack)
             if not estimate.strained:
                 estimate.optimum, estimate.backlog = estimate.cost - 2 * slack, Backlog()
@@ -117,6 +117,11 @@ def refine(estimate: Estimate) -> None:
                 window.paste()
                 return estimate.note_optimum(window.tolerance)
     estimate.refine()
+
+
+def _small(estimate: Estimate) -> bool:
+    """Whether the whole graph is local enough, and has pose edges alone."""
+    return estimate.size <= _SMALL and not estimate.measurements.partial
 
 
 def _quiet_cut(estimate: Estimate, rows: Ints, slack: float, raw: int = 0, size: int = 0) -> Cut:
