@@ -27,6 +27,11 @@ class Fit(NamedTuple):
     tilt: Floats  # (k, 3) horizontal axes about which it was left upright
     heading: bool  # whether the rotation about z is open too
 
+    @property
+    def askew(self) -> bool:
+        """Whether the two sides have different ups."""
+        return bool(np.hypot(*self.motion[3:5]) > np.sin(ASKEW / 2))
+
 
 class Pairs:
     """(m, 3) positions, the goals that they should move to, and the precision of each pair."""
@@ -42,11 +47,6 @@ class Pairs:
     def motion(self, level: bool) -> Floats:
         """The best motion. If both sides are `level`, it turns about z alone."""
         return self._motion(self._rotation(self._products, level))
-
-    def askew(self, vertical: float = 1.0) -> bool:
-        """Whether the positions show that the two sides have different ups."""
-        x, y = self.fit_upright(False, vertical).motion[3:5]
-        return bool(np.hypot(x, y) > np.sin(ASKEW / 2))
 
     def bent(self, motion: Floats) -> bool:
         """Whether, seen from above, the misfit of a motion shows drift that is far from linear."""
@@ -65,7 +65,7 @@ class Pairs:
                 return False
         return True
 
-    def fit_upright(self, level: bool, vertical: float) -> Fit:
+    def fit_upright(self, level: bool, vertical: float = 1.0) -> Fit:
         """The best motion that does not tilt about an axis which the positions hardly fix.
 
         The variance of the goals' heights is `vertical` times that of their other axes.

@@ -66,6 +66,7 @@ class Gauge(Table):
         self._measurements = measurements
         self.size, self.oriented[WORLD] = 1, True
         self.loose: list[Loose] = []
+        self.assumed: list[Loose] = []  # nothing is held, but only untrusted gravity fixes the tilt
         self.levelled = False  # gravity has turned a component, or did not fit, since the last look
         self.flat = False  # the cold start placed positions as if in the plane
         self.waiting_roots = 0  # the sum of those of the waiting rows' ends, at the last look

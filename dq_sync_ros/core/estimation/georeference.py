@@ -28,6 +28,7 @@ class Georeference:
         self._rows = np.concatenate([priors, sightings])
         self._piece = estimate.root.copy()
         self._loose: dict[int, Loose] = {}
+        self._assumed: dict[int, Loose] = {}
         self._bent: set[int] = set()
 
     def fit(self, sure: Flags, relax: bool) -> None:
@@ -41,6 +42,7 @@ class Georeference:
             for root in list(self._loose):
                 self._fit(root, sure[root])
         estimate.gauge.loose = list(self._loose.values())
+        estimate.gauge.assumed = list(self._assumed.values())
         if relax and self._bent:
             measurements, free = estimate.measurements, np.isin(self._piece, list(self._bent))
             rows = np.concatenate([estimate.rows, self._priors])
@@ -60,7 +62,11 @@ class Georeference:
         weights, heights = places.precisions(measurements, rows)
         pairs = Pairs(np.where(seeing, seen, located), np.where(seeing, located, seen), weights)
         vertical = float(1 / np.mean(1 / heights))
-        level = bool(gauge.level[root]) and (sure or gauge.flat or not pairs.askew(vertical))
+        level, assumed = bool(gauge.level[root]), False
+        if level and not (sure or gauge.flat):
+            free = pairs.fit_upright(False, vertical)
+            level = not free.askew
+            assumed = level and len(free.tilt) > 0
         fit = pairs.fit_upright(level or gauge.flat, vertical)
         if fit.heading and gauge.flat and not level:  # which matters to a covariance in space
             fit = fit._replace(tilt=np.eye(3)[:2])
@@ -69,8 +75,11 @@ class Georeference:
         poses[members] = se3.compose(fit.motion, poses[members])
         estimate.regroup(np.where(members, WORLD, estimate.root))
         self._loose.pop(root, None)
+        tilt = se3.rotate(se3.conjugate_quaternion(poses[root, 3:]), fit.tilt)
+        watched = Loose(root, tilt, fit.heading, pivot, len(rows) // _GROWTH)
         if fit.heading or len(fit.tilt):
-            tilt = se3.rotate(se3.conjugate_quaternion(poses[root, 3:]), fit.tilt)
-            self._loose[root] = Loose(root, tilt, fit.heading, pivot, len(rows) // _GROWTH)
+            self._loose[root] = watched
+        elif assumed:
+            self._assumed[root] = watched
         if not fit.heading and pairs.bent(fit.motion):
             self._bent.add(root)

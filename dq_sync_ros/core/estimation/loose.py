@@ -22,9 +22,9 @@ if TYPE_CHECKING:
 _RECENT = 64  # accepted rows along which a new frame's piece is traced, before all are
 
 
-def fixed_by(estimate: Estimate, rows: Ints) -> bool:
+def fixed_by(estimate: Estimate, rows: Ints, loose: list[Loose]) -> bool:
     """Whether rows within components call for another look. Each position uses up patience."""
-    measurements, loose = estimate.measurements, estimate.gauge.loose
+    measurements = estimate.measurements
     rows = rows[estimate.root[measurements.target[rows]] == WORLD]
     if not any(len(each.tilt) for each in loose):
         rows = rows[~measurements.gravity[rows]]

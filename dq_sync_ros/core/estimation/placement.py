@@ -51,7 +51,8 @@ def upset_by(estimate: Estimate, rows: Ints) -> bool:
     """Whether new rows may call for a rotation that only a cold start would find."""
     if _turns_a_point(estimate, rows):
         return True
-    return bool(estimate.gauge.loose) and loose.fixed_by(estimate, rows)
+    watched = estimate.gauge.loose, estimate.gauge.assumed
+    return any(each and loose.fixed_by(estimate, rows, each) for each in watched)
 
 
 def wait(estimate: Estimate, rows: Ints) -> bool:
@@ -102,7 +103,8 @@ def _next_merge(
     movable = ~(gauge.oriented | gauge.tie)[: len(root)] & (root != WORLD) & (not settled)
     for each in places.shared(measurements, rows, estimate.poses, root, movable):
         level = measurements.dof == 3
-        level = level or (gauge.both_level(each.older, each.younger) and not each.pairs.askew())
+        if not level and gauge.both_level(each.older, each.younger):
+            level = not each.pairs.fit_upright(False).askew
         if each.pairs.fix_motion(level):
             return each, each.pairs.motion(level)
     return None

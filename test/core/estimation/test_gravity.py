@@ -118,3 +118,17 @@ def test_gravity_gives_way_where_all_else_has_another_axis_up(evidence, online):
     sync.refine() if online else sync.solve()
     assert distance(poses_of(sync, graph.names), truth) < 1e-4
     assert sync.gravity().accepted.sum() == (evidence == "robot")
+
+
+def test_gravity_that_a_straight_road_could_not_refute_gives_way_after_a_corner():
+    sync, true = Synchronizer(robust=False), tilted(1.2, 0)
+    for k in range(50):
+        z = se3.exp([1, 0, 0.001, 0, 0, 1.5 * (k == 30)])
+        sync.add_edge(k, k + 1, z[:3], z[3:], 1e4 * np.eye(6))
+        true = se3.compose(true, z)
+        sync.add_prior(k + 1, true[:3] + 0.01 * (-1) ** k, covariance=4e-4 * np.eye(3))
+        if k % 10 == 0:
+            sync.add_gravity(k, Z, 0.1)
+        step(sync)
+    assert not sync.gravity().accepted.any()
+    assert distance(poses_of(sync, [50]), true) < 0.05
