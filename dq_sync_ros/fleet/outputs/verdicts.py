@@ -11,6 +11,10 @@ from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.fleet.outputs.scene import Scene
 from dq_sync_ros.records import Ruling
 
+# Dots and labels are drawn above their edges, and a click lands on top of them.
+_FLATTEN = np.array([1.0, 1.0, 0.25])
+_RULINGS_REACH = 4
+
 
 def is_odometry(snapshot: Snapshot, edges: Edges) -> Flags:
     source, target = edges.source, edges.target
@@ -39,13 +43,13 @@ def rulings_for_click(scene: Scene, edges: Edges, point: Floats, reach: float) -
     """
     snapshot = scene.snapshot
     rows = np.flatnonzero(scene.drawn(edges) & ~is_odometry(snapshot, edges))
-    distances = _distances(scene.ends(edges, rows), point)
+    distances = _distances(scene.ends(edges, rows) * _FLATTEN, point * _FLATTEN)
+    # A ruling has to be easy to undo, among other edges and by its label too.
+    distances[edges.ruling[rows] != 0] /= _RULINGS_REACH
     if not (distances <= reach).any():
         raise InputError(f"no closure or prior is within {reach:.2g} m", "nothing clicked")
-    # A ruling that bent the map has to be easy to undo, wherever it now lies.
-    distances[(edges.ruling[rows] != 0) & (distances <= reach)] -= reach
     rows = rows[distances <= distances.min() + 1e-6 * reach]
-    best = rows[np.argmax(edges.accepted[rows])]
+    best = rows[np.argmax(2 * (edges.ruling[rows] != 0) + edges.accepted[rows])]
     for column in (edges.source, edges.target, edges.ruling, edges.accepted):
         rows = rows[column[rows] == column[best]]
     source = None if edges.source[best] < 0 else snapshot.frames[edges.source[best]]

@@ -20,11 +20,11 @@ def ladder(rig, values=None):
     rig.settle(rejected=1)
 
 
-def click(rig, x, y):
+def click(rig, x, y, z=0):
     asked = rig.fleet.worker.ask(lambda sync: (sync.snapshot(), sync.edges()))
     rig.settle()
     snapshot, edges = asked.result()
-    rulings = rulings_for_click(Scene(snapshot), edges, np.array([x, y, 0]), 0.2)
+    rulings = rulings_for_click(Scene(snapshot), edges, np.array([x, y, z]), 0.2)
     for ruling in rulings:
         rig.fleet.worker.put(ruling)
     return [ruling[:3] for ruling in rulings]
@@ -61,7 +61,8 @@ def test_a_click_reverses_a_verdict_and_the_next_undoes_that(rig):
     ladder(rig)
     assert click(rig, 5.1, 1) == [("a/5", "b/5", False)]
     rig.settle(rejected=2)
-    assert click(rig, 5.1, 1) == [("a/5", "b/5", None)]
+    on_its_label = 5.4, 1, 0.4
+    assert click(rig, *on_its_label) == [("a/5", "b/5", None)]
     rig.settle(rejected=1)
     assert click(rig, 1.9, 0.6) == [("a/1", "b/4", True)]
 
