@@ -38,15 +38,15 @@ class Robot:
     """r1, whose odometry goes on while the node is down."""
 
     def __init__(self, ros: Bench, pose: np.ndarray = se3.IDENTITY) -> None:
-        self._ros, self._pose = ros, pose
+        self._ros, self.pose = ros, pose
 
     def drive(self, metres: float) -> None:
-        self._pose = se3.compose(self._pose, se3.exp([metres, 0, 0, 0, 0, metres / 10]))
-        self._send("/r1/odom", "r1/odom", self._pose)
+        self.pose = se3.compose(self.pose, se3.exp([metres, 0, 0, 0, 0, metres / 10]))
+        self._send("/r1/odom", "r1/odom", self.pose)
 
     def be_seen(self, error: np.ndarray) -> None:
         """From the stream's first pose. Odometry after it says where the robot was by then."""
-        self._send("~/edges_with_covariance", "0", se3.compose(self._pose, se3.exp(error)))
+        self._send("~/edges_with_covariance", "0", se3.compose(self.pose, se3.exp(error)))
         self.drive(0)
 
     def first_correction(self) -> wire.Transform:
@@ -60,10 +60,17 @@ class Robot:
         self._ros.publish(topic, wire.write_odometry(message), kind=Odometry)
 
 
-def _change(before: wire.Transform, after: wire.Transform) -> float:
-    change = np.abs(se3.log(se3.between(before.pose, after.pose))).max()
-    if (before.parent, after.parent) != ("map", "map") or change > _UNCHANGED:
-        raise Lost(f"map -> odom was {before}, and came back as {after}")
+def _change(before: wire.Transform, after: wire.Transform, pose: np.ndarray) -> float:
+    """How far a new map -> odom moves a robot that is at `pose` in its odometry."""
+    if (before.parent, after.parent) != ("map", "map"):
+        raise Lost(f"the robot was in {before.parent}, and came back in {after.parent}")
+    places = (se3.compose(link.pose, pose) for link in (before, after))
+    return np.abs(se3.log(se3.between(*places))).max()
+
+
+def _unchanged(before: wire.Transform, after: wire.Transform) -> float:
+    if (change := _change(before, after, se3.IDENTITY)) > _UNCHANGED:
+        raise Lost(f"map -> odom came back changed by {change:.2g} m or rad")
     return change
 
 
@@ -120,7 +127,7 @@ def kills(count: int, rate: float, seed: int) -> Iterator[list[str]]:
             start = time.monotonic()
             ros.begin(robots=["r1"])
             starting, after = time.monotonic() - start, robot.first_correction()
-            change = max(change, _change(before or after, after))
+            change = max(change, _unchanged(before or after, after))
             if recorded and ros.wait(ros.newest, "/tf") != graph.target[recorded - 1]:
                 raise Lost(f"resumed at the pose {ros.newest()}, with {recorded} edges")
             if life == count:
@@ -198,6 +205,7 @@ def resume(keyframes: int, false: float) -> Iterator[list[str]]:
     yield [
         *("Keyframes", "False", "Ended by", "Node up after, s", "Then map -> odom after, s"),
         *("Whole graph after, s", "Change of map -> odom, m or rad"),
+        "Robot moved by the next refinement, m or rad",
     ]
     graph = stream(keyframes)
     falsify(graph, false)
@@ -219,9 +227,9 @@ def resume(keyframes: int, false: float) -> Iterator[list[str]]:
             shown = time.monotonic()
             ros.settle(timeout=PATIENCE)
             seconds = up - start, shown - up, time.monotonic() - up
-            change = max(_change(before, after), _change(before, ros.link("r1/odom")))
+            changes = _unchanged(before, after), _change(before, ros.link("r1/odom"), robot.pose)
             times = (f"{value:.2f}" for value in seconds)
-            yield [f"{keyframes:,}", f"{false:.0%}", name, *times, f"{change:.1g}"]
+            yield [f"{keyframes:,}", f"{false:.0%}", name, *times, *(f"{c:.1g}" for c in changes)]
 
 
 def _driven(graph: Graph) -> Iterator[Record]:
