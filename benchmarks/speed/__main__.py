@@ -15,6 +15,10 @@ from benchmarks.speed.ratios import MEAN_OVER
 _PARTS = ("online", "accuracy", "batch", "live", "scaling", "dense")
 
 
+def _decades(poses: int) -> list[int]:
+    return [10**k for k in range(3, 7) if 10**k < poses] + [poses]
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.speed", description=__doc__)
     parser.add_argument("graphs", nargs="*", type=Path, help="g2o files with ids from 0")
@@ -22,8 +26,9 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=3, help="runs, of which the best counts")
     parser.add_argument("--retune", action="store_true", help="search iSAM2's settings anew")
     parser.add_argument("--poses", type=int, default=10**6, help="of the longest trajectory")
+    parser.add_argument("--judged-poses", type=int, default=10**5, help="likewise, with rejection")
     given = parser.parse_args()
-    sizes = [10**k for k in range(3, 7) if 10**k < given.poses] + [given.poses]
+    sizes = _decades(given.poses)
 
     def graphs(*more: str) -> dict[str, Graph]:
         if given.graphs:
@@ -41,7 +46,7 @@ def main() -> None:
             "online": lambda: online.speed(races()),
             "accuracy": lambda: online.accuracy(races()),
             "batch": lambda: batch.table(graphs("MIT", "manhattan", "cubicle"), given.repeats),
-            "live": lambda: synthetic.live(sizes),
+            "live": lambda: synthetic.live(_decades(given.judged_poses), sizes),
             "scaling": lambda: synthetic.scaling(sizes, given.repeats),
             "dense": lambda: synthetic.dense([100, 200, 500, 1000, 2000, 5000], given.repeats),
         }[part]()

@@ -40,8 +40,8 @@ def _fit(sync: Synchronizer) -> str:
     return f"{summary.cost / (6 * (summary.edges - summary.frames + 1)):.2f}"
 
 
-def _live(sizes: list[int]) -> list[list[str]]:
-    graph, sync, table, first = trajectory(sizes[-1]), Synchronizer(), [], 1
+def _live(sizes: list[int], robust: bool) -> list[list[str]]:
+    graph, sync, table, first = trajectory(sizes[-1]), Synchronizer(robust=robust), [], 1
     steps, information = graph.steps(), graph.information[0]
     for frames in sizes:
         seconds, closing = np.empty(frames - first), np.empty(frames - first, bool)
@@ -56,16 +56,19 @@ def _live(sizes: list[int]) -> list[list[str]]:
         median, tail, longest = 1e3 * np.quantile(seconds[closing], [0.5, 0.99, 1])
         means = (f"{1e6 * each:.0f}" for each in (seconds.mean(), np.median(seconds[~closing])))
         closures = f"{median:.2f} / {tail:.2f} / {longest:.0f}"
-        table.append([f"{frames:,}", *means, closures, _fit(sync), _gibibytes()])
+        table.append(
+            [f"{frames:,}", "on" if robust else "off", *means, closures, _fit(sync), _gibibytes()]
+        )
         first = frames
     return table
 
 
-def live(sizes: list[int]) -> Iterator[list[str]]:
-    """One run at default settings. Each row covers the poses since the row above."""
-    heading = ["Poses", "Mean step, µs", "Odometry step, µs"]
+def live(judged: list[int], unjudged: list[int]) -> Iterator[list[str]]:
+    """One run at default settings, and one without rejection. Each row covers the poses since the row above."""
+    heading = ["Poses", "Rejection", "Mean step, µs", "Odometry step, µs"]
     yield [*heading, "Closure step, median / p99 / longest, ms", "chi2 / expected", "Peak, GiB"]
-    yield from _apart(_live, sizes)
+    yield from _apart(_live, judged, True)
+    yield from _apart(_live, unjudged, False)
 
 
 def _cold(frames: int, repeats: int) -> list[str]:
