@@ -64,7 +64,7 @@ def _live(sizes: list[int], robust: bool) -> list[list[str]]:
 
 
 def live(judged: list[int], unjudged: list[int]) -> Iterator[list[str]]:
-    """One run at default settings, and one without rejection. Each row covers the poses since the row above."""
+    """With and without rejection. Each row covers the poses since the row above."""
     heading = ["Poses", "Rejection", "Mean step, µs", "Odometry step, µs"]
     yield [*heading, "Closure step, median / p99 / longest, ms", "chi2 / expected", "Peak, GiB"]
     yield from _apart(_live, judged, True)

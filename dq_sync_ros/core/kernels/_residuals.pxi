@@ -17,7 +17,7 @@ cdef inline int kept(int dof, int k) nogil:
 cdef inline void residual(Edges edges, int e, const Pose *x, Residual *r) nogil:
     cdef Pose error
     cdef double sine2, a2, ratio, cot
-    r.relative = between(x[edges.source[e]], x[edges.target[e]])
+    r.relative, r.bend, r.slope = between(x[edges.source[e]], x[edges.target[e]]), 0, 0
     if edges.position_only[e]:
         r.shift = add(sub(r.relative.t, edges.pose[e].t), rotate(r.relative.q, edges.offset[e]))
         r.turn = vec(0, 0, 0)
