@@ -73,7 +73,7 @@ class Assessment:
         self.held = np.flatnonzero(np.bincount(runs.label, self.accepted) > 1)
         pooling, to_motion = self._pool()
         self._covariances, pooled = self._simulate(order, pooling)
-        own = measurements.gain[rows] * traits.fused  # the variance of one measurement
+        self._own = own = traits.variance(measurements)
         self.statistic, self.widening = np.full(len(rows), np.inf), np.zeros(len(rows))
         out = ~self.accepted & ~self.apart
         self.statistic[out], self.widening[out] = surprise(
@@ -118,14 +118,13 @@ class Assessment:
         strain[self.accepted] = surprise(pulled[self.accepted], self._covariances[self.accepted])[0]
         return strain
 
-    def cost_of_adding(self, row: int, without: Ints) -> tuple[Floats, Floats]:
-        """A row's statistic and widening, were the accepted rows `without` taken out."""
-        dof, measurements = self.dof, self.estimate.measurements
-        errors, jacobian = self._residuals(np.array([row, *without], np.intc))
+    def cost_of_adding(self, at: int, without: Ints) -> tuple[Floats, Floats]:
+        """A row's statistic and widening, were the accepted ones `without` taken out."""
+        dof, own = self.dof, self._own[at]
+        errors, jacobian = self._residuals(self.traits.rows[np.r_[at, without]])
         shared = jacobian @ self.solve(jacobian.T.toarray())
         slack = (1 + _ROUNDING) * np.eye(len(shared) - dof) - shared[dof:, dof:]
         gain = np.linalg.lstsq(slack, shared[dof:, :dof], rcond=None)[0].T
-        own = measurements.gain[row] * measurements.count[row]
         error = (errors[0] + gain @ errors[1:].ravel()) / np.sqrt(own)
         covariance = np.eye(dof) + (shared[:dof, :dof] + gain @ shared[dof:, :dof]) / own
         return surprise(error[None], covariance[None])

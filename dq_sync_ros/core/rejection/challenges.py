@@ -13,10 +13,13 @@ import numpy as np
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Ints
+from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.rejection import agreement
+from dq_sync_ros.core.rejection.model import CEILING
 from dq_sync_ros.core.rejection.outcome import Breaks, Outcome
 from dq_sync_ros.core.rejection.sources import Kind
+from dq_sync_ros.core.rejection.tracks import Tracks
 
 BREAK = 2.55  # the votes that it takes to show a break in odometry,
 _FAR = 20.0  # and one more each time that the jump, plus so many metres, doubles
@@ -55,9 +58,11 @@ def challenges(outcome: Outcome, eligible: Flags, tried: dict[int, int]) -> Iter
         # While its rotation is open, no linear test can tell which way round the map is.
         if turning or outcome.drift_explains(members, votes, statistic, outcome.distance[members]):
             yield Challenge(accepted, outcome.breaks)
+        gross = statistic > _GROSS * outcome.model.limits(traits.source[[leader]])[0]
+        if outcome.narrow[leader] and not gross:  # in or out, they hardly move the map
+            continue
         if (suspects := _suspects(outcome, leader, votes)) is not None:
             yield Challenge(accepted & ~suspects, outcome.breaks)
-        gross = statistic > _GROSS * outcome.model.limits(traits.source[[leader]])[0]
         if (
             gross
             and votes > BREAK
@@ -65,6 +70,15 @@ def challenges(outcome: Outcome, eligible: Flags, tried: dict[int, int]) -> Iter
             and votes > found[1]
         ):
             yield Challenge(accepted, {**outcome.breaks, found[0]: found[1]})
+
+
+def evident_breaks(estimate: Estimate, tracks: Tracks) -> Breaks:
+    """The steps that poses from elsewhere have given no weight."""
+    measurements, steps = estimate.measurements, tracks.steps()[1]
+    chi2 = _kernels.chi2(measurements, steps, estimate.poses) / measurements.gain[steps]
+    usual = max(float(np.quantile(np.append(chi2, 0), 0.9)), 1.0)
+    broken = (chi2 > _GROSS * CEILING[6] * usual) & (measurements.trust[steps] == 0)
+    return dict.fromkeys(steps[broken].tolist(), BREAK)
 
 
 def _groups(outcome: Outcome, eligible: Flags) -> Iterator[Ints]:
@@ -93,7 +107,7 @@ def _suspects(outcome: Outcome, leader: int, votes: float) -> Flags | None:
         return None
     if np.count_nonzero(suspects) > _MOST_SUSPECTS or state.problem.loose:
         return suspects if outcome.votes(suspects) < budget else None
-    statistic, widening = state.cost_of_adding(rows[leader], rows[suspects])
+    statistic, widening = state.cost_of_adding(leader, np.flatnonzero(suspects))
     trial = outcome.trials.take(np.array([leader]))
     trial = trial._replace(statistic=statistic / _LENIENCY, widening=widening, drift=np.zeros(1))
     better = _LENIENCY * statistic[0] < state.statistic[leader]

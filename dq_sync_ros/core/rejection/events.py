@@ -24,13 +24,12 @@ PLACE = 0.25  # metres of travel, within which measurements are repeats
 MOST_REPEATS = np.array([8.0, 8.0, 2.0, 2.0, np.inf, np.inf, np.inf])
 
 # By kind, in `Tracks.along`: how far apart neighbours may be.
-_REACH = np.array([4.5, 4.5, 10.0, 30.0, 30.0, 0.0, 0.0])
+_REACH = np.array([4.5, 4.5, 10.0, 30.0, np.inf, 0.0, 0.0])
 _LENGTH = 20.0  # of a run, that is worth another vote
 _FIX_LENGTH = 60.0  # deviations that a fix adds to that, since a poor receiver errs for longer
 _REPEATED = 0.25  # the most votes that a run gains by having many members
 _AGREE = 3.0  # deviations
 _DRIFT = 0.05  # the share of a distance by which two misses may differ as well
-_ENOUGH = 10  # pairs of neighbours
 _LINKS, _LOOK_BACK = 2, 12  # earlier rows that each is compared with: at least, and at most
 
 Test = Callable[[Ints, Ints], Flags]
@@ -83,6 +82,7 @@ def find_runs(traits: Traits, tracks: Tracks, side: Ints, alike: Test | None = N
     first, last = runs.best(-here), runs.best(here)
     members, kind = np.bincount(label, traits.fused), kind[first]
     length = _LENGTH + (kind == Kind.FIXES) * _FIX_LENGTH * traits.shift[first]
+    length[kind == Kind.GRAVITY] = np.inf  # it all comes from one frame that is taken to be level
     votes = 1 + _REPEATED * (1 - 1 / members) + (here[last] - here[first]) / length
     return runs._replace(votes=np.where(_REACH[kind] > 0, votes, members))
 
@@ -115,21 +115,6 @@ def agree(traits: Traits, misses: Misses, a: Ints, b: Ints, scale: Floats | floa
     # Near half a turn, a rotation vector and its opposite are close.
     opposed = _norm(misses.turn[a] + misses.turn[b]) + 2 * (np.pi - angle)
     return shifts & (np.minimum(_norm(misses.turn[a] - misses.turn[b]), opposed) <= twist)
-
-
-def jitter(traits: Traits, misses: Misses, tracks: Tracks) -> dict[int, float]:
-    """For each source that has enough neighbours, the variance between them over the stated one."""
-    ends = traits.anchor, traits.observer
-    order = np.lexsort(
-        (*(tracks.along[end].round(6) for end in ends), _place_of(tracks, ends[0]), traits.source)
-    )
-    a, b = order[1:], order[:-1]
-    a, b = (side[neighbours(traits, tracks, a, b)] for side in (a, b))
-    shifts = _norm(misses.shift[a] + sweep(misses, a, b) - misses.shift[b]) / traits.shift[a]
-    turns = _norm(misses.turn[a] - misses.turn[b]) / traits.turn[a]
-    each, source = (shifts**2 + turns**2) / (2 * np.maximum(traits.axes[a], 1)), traits.source[a]
-    distinct, counts = np.unique(source, return_counts=True)
-    return {k: float(np.median(each[source == k])) for k in distinct[counts >= _ENOUGH].tolist()}
 
 
 def gains(traits: Traits, tracks: Tracks) -> Floats:

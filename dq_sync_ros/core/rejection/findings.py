@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from dq_sync_ros.core.arrays import Ints
+from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph.frames import Frames
 from dq_sync_ros.core.graph.measurements import Measurements
-from dq_sync_ros.core.rejection import markers, sources
+from dq_sync_ros.core.rejection import markers, sources, start
 from dq_sync_ros.core.rejection.outcome import Outcome
-from dq_sync_ros.core.rejection.sources import Kind
+from dq_sync_ros.core.rejection.sources import Kind, Traits
 
-ENOUGH = 20  # measurements of a source, to say anything about it
+_ENOUGH = 20  # measurements of a source, to say anything about it
 _LARGE_SHARE = 0.25
 _FAR_ABOVE, _FAR_BELOW = 2.0, 0.1  # the real deviation over the stated one
 
@@ -29,14 +31,14 @@ def of_outcome(outcome: Outcome, frames: Frames) -> Iterator[Finding]:
     for source in np.unique(traits.source).tolist():
         own = (traits.source == source) & ~outcome.apart
         total, name = int(traits.fused[own].sum()), _name(source, frames)
-        if total < ENOUGH:
+        if total < _ENOUGH:
             continue
         if (share := traits.fused[own & outcome.rejected].sum() / total) > _LARGE_SHARE:
             advice = "state more noise for them or for odometry, or raise rejection_scale"
             text = f"{share:.0%} of {total:,} {name} are rejected; if they are true, {advice}"
             yield Finding("rejected", name, text)
         if mixture := outcome.model.sources.get(source):
-            yield from of_noise(name, mixture.typical)
+            yield from _of_noise(name, mixture.typical * traits.restated[own].max())
     for row in outcome.breaks:
         ends = _ends(measurements, frames, row)
         text = f"odometry is broken at about {ends}, as if the robot was carried or had slipped"
@@ -48,27 +50,36 @@ def of_outcome(outcome: Outcome, frames: Frames) -> Iterator[Finding]:
             yield Finding("moved", name, f"{text}, and the sightings at the old one are rejected")
 
 
-def of_noise(name: str, variance: float) -> Iterator[Finding]:
+def _of_noise(name: str, variance: float) -> Iterator[Finding]:
     """`variance` is the real one over the stated one."""
     if not _FAR_BELOW <= (ratio := float(f"{variance**0.5:.1g}")) <= _FAR_ABOVE and ratio > 1e-4:
         text = f"{name} show about {ratio:g} times the deviation that they state"
-        yield Finding("noise", name, f"{text}; multiply their covariance by {ratio**2:g}")
+        factor = float(f"{variance:.1g}")
+        yield Finding("noise", name, f"{text}; multiply their covariance by {factor:g}")
 
 
-def of_restart(frames: Frames, robot: int, step: str) -> Finding:
-    text = f"the keyframe numbers of {robot_name(frames, robot)} start anew at {step}"
-    advice = "give a new run higher numbers, or another robot's name"
-    subject = list(frames.robots)[robot]
-    return Finding("renumbered", subject, f"{text}, so those steps are rejected; {advice}")
+def of_clean(estimate: Estimate, traits: Traits) -> Iterator[Finding]:
+    if len(traits.rows) >= _ENOUGH:
+        yield from _of_noise("edges", start.noise(estimate))
+
+
+def of_restarts(
+    measurements: Measurements, frames: Frames, renumbered: dict[int, Ints]
+) -> Iterator[Finding]:
+    for robot, rows in renumbered.items():
+        first = frames.names[measurements.source[rows[0]]]
+        text = f"the keyframe numbers of {_robot_name(frames, robot)} start anew at {first}"
+        text += ", so those steps are rejected; give a new run higher numbers, or another name"
+        yield Finding("renumbered", list(frames.robots)[robot], text)
 
 
 def of_lost(frames: Frames, robot: int) -> Finding:
-    text = f"the latest measurements of {robot_name(frames, robot)} all contradict its pose"
+    text = f"the latest measurements of {_robot_name(frames, robot)} all contradict its pose"
     advice = "if they are true, give it an initial pose"
     return Finding("lost", list(frames.robots)[robot], f"{text}; {advice}")
 
 
-def robot_name(frames: Frames, robot: int) -> str:
+def _robot_name(frames: Frames, robot: int) -> str:
     return list(frames.robots)[robot] or "the robot"
 
 

@@ -7,6 +7,7 @@ scale is little above the source's core.
 
 from __future__ import annotations
 
+from collections.abc import Container
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -131,19 +132,17 @@ class Model:
         return np.where((trials.statistic < _EXACT) | (trials.axes == 0), odds.clip(1), odds)
 
     def learn(
-        self, trials: Trials, weights: Floats, votes: Floats, jitter: dict[int, float]
+        self, trials: Trials, weights: Floats, votes: Floats, measured: Container[int]
     ) -> Model:
         """The model that suits `trials`, each counting for so many measurements and votes.
 
-        Fixes are no noisier than their `jitter` shows: an error that neighbours share is an event.
+        Some sources have had their noise `measured` between neighbours, and so have no more.
         """
         telling = (trials.statistic >= _EXACT) & (trials.axes > 0)
         sources = {}
         for source in np.unique(trials.source[telling]).tolist():
             own = telling & (trials.source == source)
-            sources[source] = _fit(
-                trials.take(own), weights[own], votes[own], jitter.get(source, np.inf)
-            )
+            sources[source] = _fit(trials.take(own), weights[own], votes[own], source in measured)
         return Model(self.dof, self.leniency, sources)
 
     def _each(self, source: Ints, name: str, default: float) -> Floats:
@@ -201,7 +200,7 @@ def _odds(density: Floats, counts: Floats, inlier: Flags) -> Floats:
 
 
 def _fit(
-    trials: Trials, weights: Floats, votes: Floats, jitter: float, overstated: bool = False
+    trials: Trials, weights: Floats, votes: Floats, measured: bool, overstated: bool = False
 ) -> Mixture:
     """Expectation maximisation."""
     density, kinds = _densities(trials, overstated), [~trials.long, trials.long]
@@ -221,7 +220,7 @@ def _fit(
             core[row:] = max(core[row], SCALES[np.searchsorted(near, _CORE * near[-1])])
     core[0] = core[0] if seen[0].sum() >= _UNDERSTATED[0] else core[1]
     # Errors beyond what neighbours differ by are shared ones. Then no tail is the source's own.
-    most, near = SCALES[jitter >= SCALES / 2].max(initial=1.0), np.cumsum(seen[0, :-1])
+    most, near = 1.0 if measured else np.inf, np.cumsum(seen[0, :-1])
     core, erratic = (
         np.minimum(core, most),
         SCALES[np.searchsorted(near, near[-1] / 2)] > _TAIL * most,
@@ -231,7 +230,7 @@ def _fit(
     true = (seen * mixture.inlier).sum(axis=0)[:-1] + _PRIOR[_STATED] * (core[0] == SCALES)
     typical = float(np.exp(true @ np.log(SCALES) / true.sum()))
     if typical < _OVERSTATED and true.sum() > _ENOUGH and not overstated:
-        return _fit(trials, weights, votes, jitter, overstated=True)
+        return _fit(trials, weights, votes, measured, overstated=True)
     limit = min(_limit(mixture, trials), CEILING[6] * max(typical, core[0]))
     if erratic:
         limit = core[0] * _common(float(np.median(trials.axes)))

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Container
 from functools import cached_property
 
 import numpy as np
@@ -22,9 +23,7 @@ Breaks = dict[int, float]  # the steps of odometry that are taken to be broken, 
 NARROW = np.log(2.0)  # the widening of an axis, below which a row hardly moves the map
 BIAS = 1.55  # the votes that it takes to show that odometry drifts far more than it states
 _MOST_BIAS = 2000.0  # the statistic, beyond which no drift is the explanation
-# A receiver's error wanders. Until its fixes have so many votes, no part of a run can tell that
-# another is off, so all of it stays if this share does.
-_MATURE, _KEPT = 4.0, 0.25
+_MATURE, _CORE = 4.0, 0.08  # to choose among fixes: their votes, and the share of them that fits
 _VOTE = 4.0  # the log odds that each further vote adds to a run
 
 
@@ -39,6 +38,7 @@ class Outcome:
         tracks: Tracks,
         order: Ints,
         before: Model,
+        restated: Container[int],
     ) -> None:
         measurements, rows = estimate.measurements, traits.rows
         self.estimate, self.breaks, self.traits, self.tracks = estimate, breaks, traits, tracks
@@ -65,33 +65,38 @@ class Outcome:
         held = held._replace(statistic=state.run_statistic, widening=state.run_widening)
 
         # What a standing robot sees again says nothing about its other closures.
-        gain = measurements.gain[rows] * (
-            ~self.apart & (traits.fused == 1) & (traits.path > events.PLACE)
-        )
+        telling = ~self.apart & (traits.fused == 1) & (traits.path > events.PLACE)
+        gain = traits.variance(measurements) * telling
         weights = np.where(trials.long, np.minimum(gain, runs.share), gain)
         both = Trials(*map(np.concatenate, zip(trials, held, strict=True)))
         votes = np.r_[np.minimum(weights, runs.share), held.long]
-        fixes = (traits.kind == Kind.FIXES) & ~self.apart
-        jitter = events.jitter(traits.take(fixes), self.misses.take(fixes), tracks)
-        self.model = before.learn(both, np.r_[weights, held.long], votes, jitter)
+        fixes = np.unique(traits.source[(traits.kind == Kind.FIXES) & ~traits.oriented]).tolist()
+        measured = [source for source in fixes if sources.robot_of(source) in restated]
+        self.model = before.learn(both, np.r_[weights, held.long], votes, measured)
 
         bonus = _VOTE * (runs.votes - 1) * events.shares_errors(traits.kind[self.leaders])
         self.odds = np.where(self.apart, -np.inf, self.model.log_odds(trials, weights))
         self.erratic = self.model.erratic(traits.source)
-        for source in np.unique(traits.source[(traits.kind == Kind.FIXES) & (self.odds < _VOTE)]):
-            fixes = (traits.source == source) & ~self.apart
-            if sources.kind_of(source) == Kind.FIXES and self.votes(fixes) < _MATURE:
-                whole = events.find_runs(
-                    traits, tracks, np.where(fixes, -1, np.arange(len(rows))), alike
-                )
-                kept = np.bincount(whole.label, self.accepted) > _KEPT * whole.size
-                wandering = (kept & (whole.size > 1))[whole.label]
-                self.odds[wandering], self.erratic[fixes] = self.odds[wandering].clip(_VOTE), False
+        for source in fixes:
+            self._keep_wandering((traits.source == source) & ~self.apart, alike)
         self.run_odds = self.odds[self.leaders] + bonus
         self.run_odds[state.held] = (
             self.model.log_odds(held, held.long.astype(float)) + bonus[state.held]
         )
         self.narrow: Flags = state.widening < NARROW * traits.axes
+
+    def _keep_wandering(self, own: Flags, alike: events.Test) -> None:
+        """A receiver's error wanders, so a run of fixes is not torn apart for that.
+
+        It may be, once it is long enough to outvote a part of itself, and has a core to go by.
+        """
+        fitting = self.odds[own] > 0
+        if fitting.all() or (fitting.mean() > _CORE and self.votes(own) > _MATURE):
+            return
+        side = np.where(own, -1, np.arange(len(own)))
+        whole = events.find_runs(self.traits, self.tracks, side, alike)
+        wandering = ((np.bincount(whole.label, self.accepted) > 0) & (whole.size > 1))[whole.label]
+        self.odds[wandering], self.erratic[own] = self.odds[wandering].clip(_VOTE), False
 
     def votes(self, members: Flags | Ints) -> float:
         return events.votes(self.traits.take(members), self.tracks)
@@ -110,10 +115,10 @@ class Outcome:
         strain = (self.chi2 - holder.chi2) @ weights / price
         cost = float(np.clip(strain, -BIAS, BIAS))
         cost += sum(self.breaks.values()) - sum(holder.breaks.values())
-        votes, gain = [], self.estimate.measurements.gain[rows]
+        votes, gain = [], self.traits.variance(self.estimate.measurements)
         for one, other in (self, holder), (holder, self):
             own = one.accepted & ~other.accepted
-            misfit = one.chi2[rows[own]] / (gain[own] * self.traits.fused[own]) / price
+            misfit = one.chi2[rows[own]] / gain[own] / price
             worth, singly = 1 - np.minimum(misfit, 1), erratic[own]
             together = self.votes(own & ~erratic) * worth[~singly].mean() if not singly.all() else 0
             votes.append(together + (worth * gain[own])[singly].sum())

@@ -16,12 +16,13 @@ from dq_sync_ros.core.rejection.sources import Kind
 from dq_sync_ros.core.rejection.tracks import Tracks
 
 _REMEMBERED = 256  # places
-_SLACK = 1.25  # by which a place's gain may be too high, before it is set anew
+_SLACK, _EXACT = 1.25, 16  # by which a gain may be too high, at a place that has over so many
 
 
 @dataclass
 class _Place:
     most: float  # repeats that count in full
+    gain: float = 0.0  # that sharing gives each of them, once it has begun
     rows: list[int] = field(default_factory=list)
     count: int = 0
 
@@ -44,12 +45,15 @@ class Repeats:
         gain, place = self._measurements.gain, self._enter(row)
         if place is None or place.count <= place.most:
             return False
-        gain[row], wanted = gain[place.rows[0]], place.most / place.count
-        if gain[row] > _SLACK * wanted:
-            every = np.array(place.rows, np.intc)
-            accepted = every[estimate.accepted(every)]
-            revision.reweigh(estimate, accepted, np.full(len(accepted), wanted))
-            gain[every] = wanted
+        wanted = place.most / place.count
+        if place.count > _EXACT and place.gain and place.gain <= _SLACK * wanted:
+            gain[row] *= place.gain
+            return True
+        place.gain, every = wanted, np.array(place.rows, np.intc)
+        accepted = every[estimate.accepted(every)]
+        wanted *= gain[row]  # which is below 1 if its noise is understated
+        revision.reweigh(estimate, accepted, np.full(len(accepted), wanted))
+        gain[every] = wanted
         return True
 
     def _enter(self, row: int) -> _Place | None:

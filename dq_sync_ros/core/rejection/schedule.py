@@ -4,6 +4,7 @@ from __future__ import annotations
 
 _HINT, _DOUBT = 1, 4  # the weight of a reason
 _MOST_PATIENCE = 16
+_LARGE = 20_000  # rows
 _GROWTH = 1 / 3  # of the rejections, after which a search from cold gives a second opinion
 
 
@@ -14,6 +15,7 @@ class Schedule:
         self._patience = 1  # it doubles while reviews change nothing
         self._suspects = 0  # since the last search from cold
         self._suspects_then = 0
+        self._rows_then = 0  # at the last review
         self._news = False
 
     @property
@@ -24,10 +26,10 @@ class Schedule:
     def second_opinion_due(self) -> bool:
         return self._news and self._suspects > _GROWTH * self._suspects_then
 
-    @property
-    def pending(self) -> bool:
-        """Whether there is any reason at all."""
-        return self._reasons > 0 or self._news
+    def is_pending(self, rows: int) -> bool:
+        """Whether there is any reason at all. A large graph must also have grown a little."""
+        grown = rows < _LARGE or rows > self._rows_then * (1 + 1 / 100)
+        return self.due or self._reasons > 0 or (self._news and grown)
 
     def hint(self) -> None:
         self._reasons += _HINT
@@ -45,8 +47,8 @@ class Schedule:
         self.echoed = in_run or elsewhere
         self._reasons += _HINT if in_run else _DOUBT * elsewhere
 
-    def reviewed(self, rejected_from_cold: int | None) -> None:
-        self._reasons, self._news = 0, False
+    def reviewed(self, rows: int, rejected_from_cold: int | None) -> None:
+        self._reasons, self._news, self._rows_then = 0, False, rows
         if rejected_from_cold is not None:
             self._suspects_then = max(rejected_from_cold, self._suspects_then + self._suspects)
             self._suspects = 0

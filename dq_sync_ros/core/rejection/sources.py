@@ -46,6 +46,7 @@ class Traits(NamedTuple):
     turn_axes: Ints
     sharpness: Floats  # the log of the stated density at its peak
     path: Floats  # travelled between the ends, or infinity
+    restated: Floats  # the factor on the stated variance, that the deviations here include
 
     @property
     def kind(self) -> Ints:
@@ -58,6 +59,10 @@ class Traits(NamedTuple):
     @property
     def axes(self) -> Ints:
         return self.shift_axes + self.turn_axes
+
+    def variance(self, measurements: Measurements) -> Floats:
+        """Of one measurement's residual, as the estimate whitens it."""
+        return measurements.gain[self.rows] * self.fused * self.restated
 
     def take(self, which: Ints | Flags) -> Traits:
         return Traits(*(column[which] for column in self))
@@ -74,7 +79,14 @@ class Misses(NamedTuple):
         return Misses(*(column[which] for column in self))
 
 
-def describe(measurements: Measurements, frames: Frames, tracks: Tracks, rows: Ints) -> Traits:
+def describe(
+    measurements: Measurements,
+    frames: Frames,
+    tracks: Tracks,
+    rows: Ints,
+    restated: dict[int, float],
+) -> Traits:
+    """`restated` has, by robot, a factor on the variance of its position fixes."""
     source, target = measurements.source[rows], measurements.target[rows]
     mobile = tracks.track[source] > 0, tracks.track[target] > 0
     robots = frames.robot[source], frames.robot[target]
@@ -92,10 +104,14 @@ def describe(measurements: Measurements, frames: Frames, tracks: Tracks, rows: I
     robot = np.where((kind == Kind.MEETINGS) | (kind == Kind.EDGES), -1, frames.robot[observer])
 
     count = np.maximum(measurements.count[rows], 1)
+    factor = np.ones(len(rows))
+    for each, ratio in restated.items():
+        factor[(kind == Kind.FIXES) & located & (robot == each)] = ratio
     sigmas = np.sqrt(count[:, None] / measurements.information[rows].diagonal(axis1=1, axis2=2))
     used = (sigmas < _UNUSED) & (_IN_PLANE | (measurements.dof == 6))
     used[located] &= _OF_POSITION
     used[gravity] &= _OF_GRAVITY
+    sigmas *= np.sqrt(factor)[:, None]
     sigmas, turn_axes = np.where(used, sigmas, 0), used[:, 3:].sum(axis=1)
     return Traits(
         rows,
@@ -109,6 +125,7 @@ def describe(measurements: Measurements, frames: Frames, tracks: Tracks, rows: I
         turn_axes,
         -np.log(np.where(used, np.sqrt(2 * np.pi) * sigmas, 1)).sum(axis=1),
         np.where(kind == Kind.CLOSURES, tracks.path(source, target), np.inf),
+        factor,
     )
 
 

@@ -6,31 +6,29 @@ import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
-from dq_sync_ros.core.rejection import sources
+from dq_sync_ros.core.rejection import bounds, sources
 from dq_sync_ros.core.rejection.model import CEILING, drifts
 from dq_sync_ros.core.rejection.sources import Kind, Traits
 from dq_sync_ros.core.rejection.tracks import Tracks
 
 _MOST_DRIFT = 0.6  # of the path
 VAGUE = 0.35  # radians of deviation, within a few of which any rotation lies
+_PLAINLY = 150.0  # chi2
+_MANY = 0.1  # a share of the measurements
 _SPREAD = 30.0  # by which real noise varies over a graph that overstates it
 
 
-def plausible(dead_reckoning: Estimate, traits: Traits, tracks: Tracks) -> bool:
+def plausible(
+    measurements: Measurements, dead_reckoning: Floats, traits: Traits, tracks: Tracks
+) -> bool:
     """Whether no closure is plainly at odds with the odometry between its ends."""
-    measurements, steps = dead_reckoning.measurements, tracks.steps()[1]
     closures = traits.take(np.isfinite(traits.path))
-    if not len(closures.rows):
-        return True
-    misses = sources.misses(measurements, closures, dead_reckoning.poses)
+    misses = sources.misses(measurements, closures, dead_reckoning)
     if (drifts(closures, np.linalg.norm(misses.shift, axis=1), closures.path) > _MOST_DRIFT).any():
         return False
-    turns = measurements.information[steps].diagonal(axis1=1, axis2=2)[:, 3:]
-    per_metre = (1 / turns[:, 2 if measurements.dof == 3 else 0 :].min(axis=1)).sum()
-    per_metre /= tracks.travel[tracks.steps()[0]].max() + 1e-9
-    variance = closures.turn**2 + 4 * per_metre * closures.path
-    return bool(((misses.turn**2).sum(axis=1) <= CEILING[6] * variance).all())
+    return bool((bounds.least_statistic(closures, misses, tracks) < _PLAINLY).all())
 
 
 def noise(estimate: Estimate) -> float:
@@ -55,12 +53,12 @@ def misfits(estimate: Estimate, traits: Traits, tracks: Tracks) -> Floats:
     chi2 = _kernels.chi2(measurements, np.r_[traits.rows, steps[order]], estimate.poses)
     own, stretches = chi2[: len(traits.rows)], np.bincount(stretch, chi2[len(traits.rows) :])
     limit = CEILING[measurements.dof] * min(1.0, _SPREAD * noise(estimate)) + 1e-9
-    return np.r_[own / (measurements.gain[traits.rows] * traits.fused), stretches] / limit
+    return np.r_[own / traits.variance(measurements), stretches] / limit
 
 
 def may_hide(estimate: Estimate, traits: Traits) -> bool:
     """Whether an outlier may strain nothing: among fixes or sightings, or if any turn fits."""
-    if np.isin(traits.kind, (Kind.FIXES, Kind.SIGHTINGS)).any():
+    if (traits.kind == Kind.FIXES).any() or np.mean(traits.kind == Kind.SIGHTINGS) > _MANY:
         return True
     vague = traits.rows[traits.oriented & (traits.turn > VAGUE)]
     return _kernels.largest_turn(estimate.measurements, vague, estimate.poses) > VAGUE

@@ -12,6 +12,7 @@ from dq_sync_ros.core.graph.frames import Frames
 from dq_sync_ros.core.graph.measurements import Measurements
 
 _LONGEST_STEP = 1.0  # metres, that a step adds to `along`
+_UNKNOWN = 1e4  # the variance of an axis that is not measured
 _ONE_BY_ONE = 64  # new rows, beyond which it is quicker to go through all at once
 
 
@@ -26,11 +27,13 @@ class Tracks(Table):
         "step": (np.intc, ()),  # 1 + the row that leads to the frame, or 0
         "travel": (np.float64, ()),  # from the track's first keyframe
         "along": (np.float64, ()),  # the same, but keyframes are never far apart
+        "variance": (np.float64, (2,)),  # of the steps so far, along and about the loosest axis
     }
     track: Ints
     step: Ints
     travel: Floats
     along: Floats
+    variance: Floats
 
     def __init__(self, measurements: Measurements, frames: Frames) -> None:
         super().__init__()
@@ -95,6 +98,10 @@ class Tracks(Table):
         self.track[a] = self.track[b] = self.track[a] or a
         self.travel[b] = self.travel[a] + length
         self.along[b] = self.along[a] + min(length, _LONGEST_STEP)
+        precision = measurements.information[row].diagonal().tolist()
+        flat, (shift, turn) = measurements.planar[row], self.variance[a].tolist()
+        self.variance[b, 0] = shift + min(1 / min(precision[: 2 if flat else 3]), _UNKNOWN)
+        self.variance[b, 1] = turn + min(1 / min(precision[5 if flat else 3 :]), _UNKNOWN)
         self.step[b], self.newest[robot] = row + 1, b
         return True
 
@@ -119,8 +126,13 @@ class Tracks(Table):
         first = np.maximum.accumulate(np.where(step == 0, np.arange(size), 0))
         self.step[order] = step
         self.track[order] = np.where(np.bincount(first)[first] > 1, order[first], 0)
-        for column, each in (self.travel, lengths), (self.along, lengths.clip(0, _LONGEST_STEP)):
-            total = np.cumsum(each)
+        variances = 1 / measurements.information[rows].diagonal(axis1=1, axis2=2)
+        variances[measurements.planar[rows], 2:5] = 0
+        loosest = np.zeros((size, 2))
+        loosest[later] = variances.reshape(-1, 2, 3).max(axis=2).clip(0, _UNKNOWN)
+        along = lengths.clip(0, _LONGEST_STEP)
+        for column, each in (self.travel, lengths), (self.along, along), (self.variance, loosest):
+            total = np.cumsum(each, axis=0)
             column[order] = total - total[first]
         stepped = order[step > 0]
         last = stepped[np.diff(robot[stepped], append=-2) != 0]
