@@ -35,8 +35,10 @@ class Challenge(NamedTuple):
     breaks: Breaks
 
 
-def challenges(outcome: Outcome, eligible: Flags, tried: dict[int, int]) -> Iterator[Challenge]:
-    """Verdicts to start over from. `tried` has, by digest, the size of a row's last group."""
+def challenges(
+    outcome: Outcome, eligible: Flags, tried: dict[int, int]
+) -> Iterator[list[Challenge]]:
+    """For each group, verdicts to start over from. `tried` has, by digest, the size of a row's last group."""
     traits, measurements = outcome.traits, outcome.estimate.measurements
     loose = outcome.state.problem.loose
     for group in _groups(
@@ -55,21 +57,19 @@ def challenges(outcome: Outcome, eligible: Flags, tried: dict[int, int]) -> Iter
         votes = outcome.votes(members)
         leader = members[outcome.state.widening[members].argmin()]
         statistic, accepted = outcome.state.statistic[leader], outcome.accepted | joining
+        found = []
         # While its rotation is open, no linear test can tell which way round the map is.
         if turning or outcome.drift_explains(members, votes, statistic, outcome.distance[members]):
-            yield Challenge(accepted, outcome.breaks)
+            found.append(Challenge(accepted, outcome.breaks))
         gross = statistic > _GROSS * outcome.model.limits(traits.source[[leader]])[0]
-        if outcome.narrow[leader] and not gross:  # in or out, they hardly move the map
-            continue
-        if (suspects := _suspects(outcome, leader, votes)) is not None:
-            yield Challenge(accepted & ~suspects, outcome.breaks)
-        if (
-            gross
-            and votes > BREAK
-            and (found := _break(outcome, members, leader))
-            and votes > found[1]
-        ):
-            yield Challenge(accepted, {**outcome.breaks, found[0]: found[1]})
+        material = gross or not outcome.narrow[leader]
+        if material and (suspects := _suspects(outcome, leader, votes)) is not None:
+            found.append(Challenge(accepted & ~suspects, outcome.breaks))
+        step, price = _break(outcome, members, leader) if gross and votes > BREAK else (0, np.inf)
+        if votes > price:
+            found.append(Challenge(accepted, {**outcome.breaks, step: price}))
+        if found:
+            yield found
 
 
 def evident_breaks(estimate: Estimate, tracks: Tracks) -> Breaks:
@@ -114,7 +114,7 @@ def _suspects(outcome: Outcome, leader: int, votes: float) -> Flags | None:
     return suspects if better and outcome.model.log_odds(trial)[0] > 0 else None
 
 
-def _break(outcome: Outcome, members: Ints, leader: int) -> tuple[int, float] | None:
+def _break(outcome: Outcome, members: Ints, leader: int) -> tuple[int, float]:
     """The step whose break would let a group fit, and its price. Of several, the least jump."""
     estimate, state, traits = outcome.estimate, outcome.state, outcome.traits
     measurements, dof = estimate.measurements, state.dof
@@ -122,7 +122,7 @@ def _break(outcome: Outcome, members: Ints, leader: int) -> tuple[int, float] | 
     open_to_doubt = (measurements.trust[steps] == 0) & (measurements.ruling[steps] == 0)
     frames, steps = frames[open_to_doubt], steps[open_to_doubt]
     if not len(steps):
-        return None
+        return 0, np.inf
     _, by_source, by_target = _kernels.linearize(measurements, steps, estimate.poses, dof)
     along, bearing = outcome.tracks.along[traits.observer[members]], np.ones(len(steps), bool)
     for member in {leader, members[along.argmin()], members[along.argmax()]}:
@@ -132,7 +132,7 @@ def _break(outcome: Outcome, members: Ints, leader: int) -> tuple[int, float] | 
         force = np.linalg.norm((by_target * pulled).sum(axis=1)[:, : 2 if dof == 3 else 3], axis=1)
         bearing &= force > _FULL_FORCE * force.max()
     if not bearing.any():
-        return None
+        return 0, np.inf
     point, shift, turn = (column[leader] for column in outcome.misses)
     arms = estimate.poses[frames[bearing], :3] - point
     turned = se3.rotate(se3.exp(np.r_[0, 0, 0, turn])[3:], arms)

@@ -103,15 +103,28 @@ def neighbours(traits: Traits, tracks: Tracks, a: Ints, b: Ints) -> Flags:
     return near & (reach > 0)
 
 
-def agree(traits: Traits, misses: Misses, a: Ints, b: Ints, scale: Floats | float) -> Flags:
-    """Whether rows ask for much the same motion of their observers."""
+def agree(
+    traits: Traits,
+    misses: Misses,
+    a: Ints,
+    b: Ints,
+    scale: Floats | float,
+    free: Flags | bool = False,
+) -> Flags:
+    """Whether rows ask for much the same motion of their observers.
+
+    Where they are `free` of the map, positions that are close together may ask for any turn too.
+    """
     lever, sizes = _norm(misses.point[a] - misses.point[b]), _norm(misses.shift[a])
     angle, noise = _norm(misses.turn[a]), _AGREE * np.sqrt(scale)
-    swept = sweep(misses, a, b)
+    swept, sizes = sweep(misses, a, b), np.where(free & ~traits.oriented[a], 0, sizes)
     slack = noise * np.hypot(traits.shift[a], traits.shift[b]) + _DRIFT * (sizes + lever)
     twist = noise * np.hypot(traits.turn[a], traits.turn[b]) + _DRIFT * angle
     slack += np.minimum(twist, angle) * lever
     shifts = _norm(misses.shift[a] + swept - misses.shift[b]) <= slack
+    apart = _norm((misses.point + misses.shift)[a] - (misses.point + misses.shift)[b])
+    turned = np.abs(apart - lever) <= slack
+    shifts |= free & ~traits.oriented[a] & turned & (lever < _REACH[Kind.CLOSURES])
     # Near half a turn, a rotation vector and its opposite are close.
     opposed = _norm(misses.turn[a] + misses.turn[b]) + 2 * (np.pi - angle)
     return shifts & (np.minimum(_norm(misses.turn[a] - misses.turn[b]), opposed) <= twist)

@@ -34,6 +34,7 @@ def understatement(
         key = track * (2 * travel.max(initial=0) + 1e6) + travel
         a = np.searchsorted(key, key - np.maximum(_STRETCH, own.shift) + 1e-4) - 1
         b = np.flatnonzero((a >= 0) & (track[a] == track))
+        b = b[np.unique(a[b], return_index=True)[1]]  # a standing robot counts once
         if len(b) < _ENOUGH:
             continue
         a, axes = a[b], np.array([1, 1, own.shift_axes.min() == 3])

@@ -66,6 +66,8 @@ class Gate:
             self._rejected = np.append(self._rejected[-_RECENT:], np.intc(row))
             for robot in self._robots(row):
                 self.streaks[robot] = self.streaks.get(robot, 0) + 1
+                if elsewhere and not in_run and self.streaks[robot] > 2:
+                    schedule.alarm()
         elif self.streaks:  # The robot was right, then. So a marker may have moved.
             streaks = [self.streaks.pop(robot, 0) for robot in self._robots(row)]
             schedule.doubt(max(streaks, default=0) > 2 and schedule.echoed)
@@ -154,7 +156,7 @@ class Gate:
             return False, False
         traits, others = self._describe(np.append(earlier, np.intc(row))), np.arange(len(earlier))
         misses, last = sources.misses(self._measurements, traits, estimate.poses), 0 * others - 1
-        alike = events.agree(traits, misses, last, others, model.scales(traits.source[-1:]))
+        alike = events.agree(traits, misses, last, others, model.scales(traits.source[-1:]), True)
         near = events.neighbours(traits, self._tracks, last, others)
         return bool((alike & near).any()), bool((alike & ~near).any())
 

@@ -119,7 +119,9 @@ class Judge:
             rival = search.from_cold(dict(self._tried))
             best = rival if isinstance(rival, Estimate) or rival.beats(best) else search.keep(best)
         estimate = self._adopt(search, best, from_cold)
-        self._schedule.learn(fruitful=not np.array_equal(estimate.accepted(), before))
+        changed = (estimate.accepted() != before)[search.traits.rows]
+        material = changed & ~best.narrow if isinstance(best, Outcome) else changed
+        self._schedule.learn(fruitful=bool(material.any()))
         return estimate
 
     def resume(self, estimate: Estimate) -> Estimate:

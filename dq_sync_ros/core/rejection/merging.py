@@ -17,6 +17,7 @@ from dq_sync_ros.core.rejection.sources import Kind
 
 _BALLOTS = 3  # of each component, that are counted in one round
 _WELL_SUPPORTED = 3  # where another vote counts two, and a triangle one
+_LONG_RUN = 1.5  # votes
 _MOST_TRIANGLES = 50_000
 
 
@@ -41,7 +42,12 @@ def elect(outcome: Outcome, frames: Frames, eligible: Flags, merge_votes: int) -
     estimate, traits, label = outcome.estimate, outcome.traits, outcome.runs.label
     measurements, root = estimate.measurements, estimate.root
     runs = np.flatnonzero(eligible[outcome.leaders])
-    runs = runs[np.argsort(-outcome.runs.votes[runs], kind="stable")]
+    # A marker that nothing has placed goes where it was first seen for a while, until it is outvoted.
+    brief, first_seen = (
+        outcome.runs.size < _WELL_SUPPORTED,
+        outcome.runs.best(-np.arange(len(label))),
+    )
+    runs = runs[np.lexsort((first_seen[runs], brief[runs]))]
     heads = traits.take(outcome.leaders[runs])
     source, target = root[measurements.source[heads.rows]], root[measurements.target[heads.rows]]
     first, second = np.minimum(source, target), np.maximum(source, target)
@@ -52,7 +58,6 @@ def elect(outcome: Outcome, frames: Frames, eligible: Flags, merge_votes: int) -
     edges = np.bincount(label, traits.fused)[runs]
     votes, agreeing = outcome.runs.votes[runs[leaders]], edges[leaders]
     needed = edges_needed(estimate, frames, heads.rows[leaders], merge_votes)
-    # A marker that nothing has placed goes where its longest run saw it, until others outvote that.
     alone = np.bincount(root)[root[heads.anchor[leaders]]] == 1
     plain = (sizes == 1) | (alone & (heads.kind[leaders] == Kind.SIGHTINGS))
     counted = _fullest(first[leaders], second[leaders], sizes * ~plain, leaders)
@@ -66,7 +71,9 @@ def elect(outcome: Outcome, frames: Frames, eligible: Flags, merge_votes: int) -
         members = entered[np.isin(runs[entered], group)]
         leaders[k] = entered[runs[entered] == group[0]][0]
         votes[k], agreeing[k] = outcome.votes(np.isin(label, group)), edges[members].sum()
-        if not heads.oriented[leaders[k]]:  # one position would leave the rotation open
+        placed = heads.kind[leaders[k]] == Kind.FIXES and outcome.runs.votes[group[0]] > _LONG_RUN
+        # A few positions would leave the rotation open.
+        if not heads.oriented[leaders[k]] and not placed:
             followers[leaders[k]] = group
 
     standing = (counted | plain) & (agreeing >= needed)

@@ -26,7 +26,7 @@ _PRIOR = np.array([0.05] * 6 + [0.2, 0.5, 2.0, 0.1, 0.05] + [0.003] * 7 + [0.03]
 _BORROWED = 3.0  # measurements' worth, that long loops and short ones learn from each other
 _LEAST_TRUE = 0.1  # the share of inliers that is expected of even the worst source
 _CORE = 0.25  # the quantile of the scales
-_UNDERSTATED = 4.0, 0.2  # the votes, and their share of all, that it takes to raise the core
+_UNDERSTATED = 5.0, 0.2  # the votes, and their share of all, that it takes to raise the core
 _TAIL, _LONG_TAIL = 4.0, 16.0  # an inlier's largest scale over the core
 _LONG = np.log(100.0)  # a loop is long where the map's variance is so much above a row's own
 _TELLING = np.log(3.0)  # a scale says nothing unless the map is so much larger than its deviation
@@ -101,9 +101,13 @@ class Model:
     def erratic(self, source: Ints) -> Flags:
         return self._each(source, "erratic", False).astype(bool)
 
+    def typical(self, source: Ints) -> Floats:
+        """The real variance over the stated one."""
+        return self._each(source, "typical", 1.0)
+
     def scales(self, source: Ints) -> Floats:
-        """The real variance over the stated one, where that is larger."""
-        return np.maximum(self._each(source, "typical", 1.0), 1.0)
+        """`typical`, where that is above 1."""
+        return np.maximum(self.typical(source), 1.0)
 
     def log_odds(self, trials: Trials, learned: Floats | float = 0.0) -> Floats:
         """That each is an inlier. What it has added to the counts, `learned`, is left out."""
@@ -214,9 +218,9 @@ def _fit(
 
     core = np.ones(2)
     for row, own in enumerate(kinds):
-        near = np.cumsum(seen[row, :-1])
-        share = near[-1] / max(seen[row].sum(), 1e-300)
-        if share >= _UNDERSTATED[1] and share * votes[own].sum() >= _UNDERSTATED[0]:
+        voted = counts[row] * (votes[own] / (density[own] @ counts[row]) @ density[own])
+        near = np.cumsum(voted[:-1])
+        if near[-1] >= max(_UNDERSTATED[0], _UNDERSTATED[1] * voted.sum()):
             core[row:] = max(core[row], SCALES[np.searchsorted(near, _CORE * near[-1])])
     core[0] = core[0] if seen[0].sum() >= _UNDERSTATED[0] else core[1]
     # Errors beyond what neighbours differ by are shared ones. Then no tail is the source's own.

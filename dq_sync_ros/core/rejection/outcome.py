@@ -48,7 +48,9 @@ class Outcome:
         side, scales = self.accepted + 2 * self.apart, before.scales(traits.source)
 
         def alike(a: Ints, b: Ints) -> Flags:
-            return events.agree(traits, self.misses, a, b, scales[a])
+            return events.agree(
+                traits, self.misses, a, b, scales[a], ~(self.accepted[a] | self.accepted[b])
+            )
 
         self.runs = runs = events.find_runs(traits, tracks, side, alike)
         self.state = state = Assessment(estimate, traits, self.misses, runs, order)
@@ -69,7 +71,7 @@ class Outcome:
         gain = traits.variance(measurements) * telling
         weights = np.where(trials.long, np.minimum(gain, runs.share), gain)
         both = Trials(*map(np.concatenate, zip(trials, held, strict=True)))
-        votes = np.r_[np.minimum(weights, runs.share), held.long]
+        votes = np.r_[np.minimum(weights, runs.share), np.zeros(len(state.held))]
         fixes = np.unique(traits.source[(traits.kind == Kind.FIXES) & ~traits.oriented]).tolist()
         measured = [source for source in fixes if sources.robot_of(source) in restated]
         self.model = before.learn(both, np.r_[weights, held.long], votes, measured)
@@ -80,9 +82,7 @@ class Outcome:
         for source in fixes:
             self._keep_wandering((traits.source == source) & ~self.apart, alike)
         self.run_odds = self.odds[self.leaders] + bonus
-        self.run_odds[state.held] = (
-            self.model.log_odds(held, held.long.astype(float)) + bonus[state.held]
-        )
+        self.run_odds[state.held] = self.model.log_odds(held, held.long.astype(float))
         self.narrow: Flags = state.widening < NARROW * traits.axes
 
     def _keep_wandering(self, own: Flags, alike: events.Test) -> None:
@@ -106,24 +106,34 @@ class Outcome:
 
         Both have passed the tests of each run, so the strain that is left costs no more than bias.
         """
-        rows, source = self.traits.rows, self.traits.source
-        price = float(np.median(np.minimum(self.model.limits(source), holder.model.limits(source))))
-        common = self.estimate.accepted() & holder.estimate.accepted()
-        weights = common.astype(float)
-        erratic = self.erratic | holder.erratic  # no runs can be told apart, so each row counts
-        weights[rows] *= np.where(erratic, 1, np.minimum(holder.runs.share, 1))
-        strain = (self.chi2 - holder.chi2) @ weights / price
-        cost = float(np.clip(strain, -BIAS, BIAS))
-        cost += sum(self.breaks.values()) - sum(holder.breaks.values())
-        votes, gain = [], self.traits.variance(self.estimate.measurements)
-        for one, other in (self, holder), (holder, self):
-            own = one.accepted & ~other.accepted
-            misfit = one.chi2[rows[own]] / gain[own] / price
-            worth, singly = 1 - np.minimum(misfit, 1), erratic[own]
-            together = self.votes(own & ~erratic) * worth[~singly].mean() if not singly.all() else 0
-            votes.append(together + (worth * gain[own])[singly].sum())
+        traits, model = self.traits, holder.model
+        limits = np.minimum(self.model.limits(traits.source), model.limits(traits.source))
+        price, own = float(np.median(limits)), traits.variance(self.estimate.measurements)
+        gained = self.accepted.astype(int) - holder.accepted
+        rise = self.chi2.sum() - holder.chi2.sum()
+        if (singly := self.erratic | holder.erratic).any():  # no runs can be told apart
+            return bool(rise < (gained * own) @ np.where(singly, limits, price))
+        # More rows add some chi2 however true they are, give or take two deviations.
+        usual = gained * traits.axes * np.minimum(own, 1) * model.typical(traits.source)
+        chance = (
+            2
+            * np.sqrt(2 * (usual**2 / np.maximum(traits.axes, 1)).sum())
+            * (np.abs(gained).sum() > 2)
+        )
+        strain = np.sign(rise - usual.sum()) * max(abs(rise - usual.sum()) - chance, 0) / price
+        if all(one._may_drift(gained * sign > 0) for one, sign in ((holder, 1), (self, -1))):
+            strain = np.clip(strain, -BIAS, BIAS)
+        cost = strain + sum(self.breaks.values()) - sum(holder.breaks.values())
+        votes = self.votes(gained > 0), self.votes(gained < 0)
         # On a draw the map stays as it is.
         return bool(cost < votes[0] - votes[1] - (0.05 if votes[0] > votes[1] else 0.25))
+
+    def _may_drift(self, rejected: Flags) -> bool:
+        """Whether drift may be why some rows are rejected. Fixes are more often off themselves."""
+        members = np.flatnonzero(rejected & self.rejected & (self.traits.kind == Kind.FIXES))
+        return not len(members) or self.drift_explains(
+            members, self.votes(members), 0.0, self.distance[members]
+        )
 
     def drift_explains(self, members: Ints, votes: float, statistic: float, miss: Floats) -> bool:
         """Whether enough rows agree on a miss that is small for the way round their loop.

@@ -37,7 +37,7 @@ def admissions(now: Outcome, strikes: Ints) -> Flags:
     untested = (traits.kind == Kind.GRAVITY) & ~estimate.gauge.level[root] & (root != WORLD)
     # Where the map is vague, a row is no better than the member of its run that is best tested.
     odds = np.where(now.narrow, now.odds, np.minimum(now.odds, now.run_odds[label]))
-    fitting = np.flatnonzero(now.rejected & (odds > 0) & (strikes < STRIKES))
+    fitting = np.flatnonzero(now.rejected & (odds > 0) & (strikes < STRIKES + (odds > 2 * SURE)))
     admitted = untested & now.rejected
     if len(fresh := fitting[strikes[fitting] == 0]):
         odds = odds[fresh]

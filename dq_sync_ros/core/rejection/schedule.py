@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 _HINT, _DOUBT = 1, 4  # the weight of a reason
-_MOST_PATIENCE = 16
+_MOST_PATIENCE, _ROWS_A_REASON = 16, 100  # and one more for so many rows, as a review costs more
 _LARGE = 20_000  # rows
 _GROWTH = 1 / 3  # of the rejections, after which a search from cold gives a second opinion
 
@@ -37,6 +37,10 @@ class Schedule:
     def doubt(self, grounded: bool) -> None:
         self._reasons += _DOUBT * grounded
 
+    def alarm(self) -> None:
+        """A robot may be lost, which must not wait for long."""
+        self._reasons += self._patience // 2
+
     def suspect(self) -> None:
         """A row may be an outlier."""
         self._suspects, self._news = self._suspects + 1, True
@@ -54,6 +58,5 @@ class Schedule:
             self._suspects = 0
 
     def learn(self, fruitful: bool) -> None:
-        self._patience = (
-            max(self._patience // 4, 1) if fruitful else min(2 * self._patience, _MOST_PATIENCE)
-        )
+        most = _MOST_PATIENCE + self._rows_then // _ROWS_A_REASON
+        self._patience = max(self._patience // 4, 1) if fruitful else min(2 * self._patience, most)

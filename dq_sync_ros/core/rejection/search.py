@@ -110,7 +110,11 @@ class Search:
                 best = self.review(self._trim(estimate), {}, tried)
             elif np.mean(misfits > 1) < 0.01:
                 best = self._settle(estimate, {})
-            if best and np.mean(best.rejected) < (0.3 if best.estimate.dense else 0.01):
+            if (
+                best
+                and not start.torn(best)
+                and np.mean(best.rejected) < (0.3 if best.estimate.dense else 0.01)
+            ):
                 return self._challenge(best, tried)
         self._model = Model(self._model.dof, self._model.leniency)
         grown = self.review(self.solve(gravity, {}), {}, tried)
@@ -144,13 +148,14 @@ class Search:
         for _ in range(_ROUNDS):
             moves = list(markers.moves(best))
             outdated = np.any([np.zeros_like(best.apart), *(old for _, old, _ in moves)], axis=0)
-            for challenge in challenges(best, ~outdated, tried):
+            holder = best
+            for explanations in challenges(holder, ~outdated, tried):
                 self._progress("reconsidering rejected edges")
-                rival = self._hear(challenge, best)
-                if rival is not best and rival.beats(best):
-                    best = rival
+                for challenge in explanations:
+                    rival = self._hear(challenge, holder)
+                    best = self.keep(rival if rival is not holder and rival.beats(best) else best)
+                if best is not holder:
                     break
-                self.keep(best)
                 if (lost := lost + 1) >= _LOST_CHALLENGES:
                     return self._follow_markers(best)
             else:

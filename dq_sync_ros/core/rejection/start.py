@@ -10,6 +10,7 @@ from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.rejection import bounds, sources
 from dq_sync_ros.core.rejection.model import CEILING, drifts
+from dq_sync_ros.core.rejection.outcome import Outcome
 from dq_sync_ros.core.rejection.sources import Kind, Traits
 from dq_sync_ros.core.rejection.tracks import Tracks
 
@@ -54,6 +55,13 @@ def misfits(estimate: Estimate, traits: Traits, tracks: Tracks) -> Floats:
     own, stretches = chi2[: len(traits.rows)], np.bincount(stretch, chi2[len(traits.rows) :])
     limit = CEILING[measurements.dof] * min(1.0, _SPREAD * noise(estimate)) + 1e-9
     return np.r_[own / traits.variance(measurements), stretches] / limit
+
+
+def torn(outcome: Outcome) -> bool:
+    """Whether accepted runs pull against each other, so that one may have bent the map."""
+    state = outcome.state
+    fixes = outcome.traits.kind[outcome.leaders[state.held]] == Kind.FIXES
+    return bool((fixes & (state.run_statistic > CEILING[3] / 3)).any())
 
 
 def may_hide(estimate: Estimate, traits: Traits) -> bool:

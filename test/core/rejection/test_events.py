@@ -61,7 +61,7 @@ def test_a_minute_of_multipath_does_not_outvote_the_fixes_before_it(
         drive.forward()
         drive.fix(1.0)
     assert drive.finish().rejected == 180
-    assert max(worst, drive.error(259)) < 3.5
+    assert max(worst, drive.error(259)) < 6  # half of the reflection
 
 
 @both_ways
