@@ -25,6 +25,8 @@ def least_statistic(traits: Traits, misses: Misses, tracks: Tracks) -> Floats:
 def refuted(traits: Traits, misses: Misses, trials: Trials, tracks: Tracks, model: Model) -> Flags:
     """Which rows odometry rules out, or miss by so much that a fit would be no evidence."""
     ruled_out = least_statistic(traits, misses, tracks) > _BEYOND * model.limits(traits.source)
+    if not model.sources:
+        return ruled_out
     # The most favourable uncertainty is the one that makes the miss a typical one.
     shift = (misses.shift**2).sum(axis=1) / traits.shift**2 / np.maximum(traits.shift_axes, 1)
     turn = (misses.turn**2).sum(axis=1) / traits.turn**2 / np.maximum(traits.turn_axes, 1)

@@ -38,9 +38,8 @@ class Challenge(NamedTuple):
 def challenges(
     outcome: Outcome, eligible: Flags, tried: dict[int, int]
 ) -> Iterator[list[Challenge]]:
-    """For each group, verdicts to start over from. `tried` has, by digest, the size of a row's last group."""
-    traits, measurements = outcome.traits, outcome.estimate.measurements
-    loose = outcome.state.problem.loose
+    """For each group, verdicts to start over from. `tried` has the size of a row's last group."""
+    traits, loose = outcome.traits, outcome.state.problem.loose
     for group in _groups(
         outcome, eligible & outcome.rejected & (traits.kind != Kind.GRAVITY) & ~outcome.erratic
     ):
@@ -49,11 +48,8 @@ def challenges(
             continue
         joining = np.isin(outcome.runs.label, group)
         members = np.flatnonzero(joining)
-        digests = measurements.digest[traits.rows[members]].tolist()
-        size = int(traits.fused[members].sum())
-        if size <= 1.2 * max(tried.get(digest, 0) for digest in digests):
+        if not _is_new(outcome, members, tried):
             continue
-        tried.update(dict.fromkeys(digests, size))
         votes = outcome.votes(members)
         leader = members[outcome.state.widening[members].argmin()]
         statistic, accepted = outcome.state.statistic[leader], outcome.accepted | joining
@@ -70,6 +66,40 @@ def challenges(
             found.append(Challenge(accepted, {**outcome.breaks, step: price}))
         if found:
             yield found
+    yield from ([challenge] for challenge in _hidden_breaks(outcome, eligible, tried))
+
+
+def _hidden_breaks(outcome: Outcome, eligible: Flags, tried: dict[int, int]) -> Iterator[Challenge]:
+    """Where the map has bent across a break, at the cost of the rows on both sides of it."""
+    traits, tracks, measurements = outcome.traits, outcome.tracks, outcome.estimate.measurements
+    frames, steps = tracks.steps()
+    accepted = traits.take(outcome.accepted & (traits.kind != Kind.GRAVITY))
+    stretch = tracks.stretches(np.r_[accepted.observer, accepted.anchor])
+    chi2 = np.bincount(stretch[frames], outcome.chi2[steps], tracks.size + 1)
+    limit = _GROSS * CEILING[6] * outcome.model.scales(traits.source).max()
+    inside = np.where(eligible & outcome.rejected, stretch[traits.observer], -1)
+    for strained in np.flatnonzero(chi2 > limit):
+        members = np.flatnonzero(inside == strained)
+        members = members[np.argsort(tracks.along[traits.observer[members]], kind="stable")]
+        if len(members) < 2 or not _is_new(outcome, members, tried, kind=1):
+            continue
+        worst = members[1:][
+            (outcome.distance[members[1:]] + outcome.distance[members[:-1]]).argmax()
+        ]
+        step = int(tracks.step[traits.observer[worst]]) - 1
+        if step >= 0 and measurements.trust[step] == measurements.ruling[step] == 0:
+            yield Challenge(
+                outcome.accepted | (inside == strained), {**outcome.breaks, step: BREAK}
+            )
+
+
+def _is_new(outcome: Outcome, members: Ints, tried: dict[int, int], kind: int = 0) -> bool:
+    """Whether a group has grown since a challenge of this kind. If so, it counts as tried now."""
+    digests = outcome.estimate.measurements.digest[outcome.traits.rows[members]].tolist()
+    keys, size = [digest + kind for digest in digests], int(outcome.traits.fused[members].sum())
+    if new := size > 1.2 * max(tried.get(key, 0) for key in keys):
+        tried.update(dict.fromkeys(keys, size))
+    return new
 
 
 def evident_breaks(estimate: Estimate, tracks: Tracks) -> Breaks:

@@ -42,11 +42,9 @@ def elect(outcome: Outcome, frames: Frames, eligible: Flags, merge_votes: int) -
     estimate, traits, label = outcome.estimate, outcome.traits, outcome.runs.label
     measurements, root = estimate.measurements, estimate.root
     runs = np.flatnonzero(eligible[outcome.leaders])
-    # A marker that nothing has placed goes where it was first seen for a while, until it is outvoted.
-    brief, first_seen = (
-        outcome.runs.size < _WELL_SUPPORTED,
-        outcome.runs.best(-np.arange(len(label))),
-    )
+    # A marker goes where it was first seen for a while, until that is outvoted.
+    brief = outcome.runs.size < _WELL_SUPPORTED
+    first_seen = outcome.runs.best(-np.arange(len(label), dtype=float))
     runs = runs[np.lexsort((first_seen[runs], brief[runs]))]
     heads = traits.take(outcome.leaders[runs])
     source, target = root[measurements.source[heads.rows]], root[measurements.target[heads.rows]]

@@ -14,6 +14,7 @@ from dq_sync_ros.core.rejection.sources import Kind
 STRIKES = 2  # evictions after which a row stays out, so that the search ends
 SURE = 5.0  # the log odds above which a row need not wait for others
 _HYSTERESIS = 1.0  # the log odds against an accepted row, at which it is evicted
+_SLACK = 1.5  # by which the linear test may overrate a large miss
 _GROSS = 4.0  # times its limit: a false row strains its true neighbours too, but so much less
 
 
@@ -23,7 +24,7 @@ def evictions(now: Outcome) -> tuple[Flags, bool]:
     excess = np.where(now.accepted & (now.odds < -_HYSTERESIS), state.statistic / limits, 0)
     for at in np.flatnonzero(now.run_odds[state.held] < -_HYSTERESIS):
         members, statistic = np.flatnonzero(runs.label == state.held[at]), state.run_statistic[at]
-        votes, miss = runs.votes[state.held[at]], np.full(len(members), state.run_miss[at])
+        votes, miss = runs.votes[state.held[at]], np.full(len(members), state.run_miss[at] / _SLACK)
         if not now.drift_explains(members, votes, statistic, miss):
             excess[members] = np.maximum(excess[members], statistic / limits[members] / votes**2)
     worst = excess.max(initial=0)

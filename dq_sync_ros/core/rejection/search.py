@@ -13,7 +13,7 @@ import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.estimation import dqgpm, refinement, revision
-from dq_sync_ros.core.estimation.estimate import Estimate, looks_dense
+from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph.frames import Frames
 from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
@@ -101,13 +101,19 @@ class Search:
         if not len(traits.rows):
             return self.solve(everything, {})
         hopeful = self._settings.merge_votes == 1
-        if hopeful and start.plausible(self._measurements, self._dead_reckoning(), traits, tracks):
+        dense = hopeful and start.well_connected(self._measurements, self._order, tracks)
+        poses = self._dead_reckoning()
+        if dense or (hopeful and start.plausible(self._measurements, poses, traits, tracks)):
             estimate = self.solve(everything, {})
             misfits = start.misfits(estimate, traits, tracks) / self._model.leniency
             if not start.may_hide(estimate, traits) and (clean := self._prune(estimate, misfits)):
                 return clean
-            if looks_dense(self._measurements, self._order, len(self._frames)):
-                best = self.review(self._trim(estimate), {}, tried)
+            if dense:
+                estimate = self._trim(estimate)
+                kept = estimate.accepted()[traits.rows]
+                if kept.mean() > 0.99 and not estimate.apart(traits.rows).any():
+                    return estimate
+                best = self.review(estimate, {}, tried)
             elif np.mean(misfits > 1) < 0.01:
                 best = self._settle(estimate, {})
             if (
@@ -118,18 +124,18 @@ class Search:
                 return self._challenge(best, tried)
         self._model = Model(self._model.dof, self._model.leniency)
         grown = self.review(self.solve(gravity, {}), {}, tried)
-        best = self.keep(best if best and best.beats(grown) else grown)
-        if best.erratic.any():
-            rival = self._settle(self._anneal(best), best.breaks)
-            best = self.keep(rival if rival.beats(best) else best)
-        return best
+        return self.keep(best if best and best.beats(grown) else grown)
 
     def review(
         self, estimate: Estimate, breaks: Breaks, tried: dict[int, int], model: Model | None = None
     ) -> Outcome:
         """The best verdicts that can be reached from an estimate's."""
         self._model = model or self._model
-        return self._challenge(self._settle(estimate, breaks), tried)
+        best = self._challenge(self._settle(estimate, breaks), tried)
+        if best.erratic.any():
+            rival = self._settle(self._anneal(best), best.breaks)
+            best = self.keep(rival if rival.beats(best) else best)
+        return best
 
     def keep(self, outcome: Outcome) -> Outcome:
         """Return to an outcome, after others have been tried."""

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from dq_sync_ros.core.arrays import Floats
-from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.estimation import dqgpm
+from dq_sync_ros.core.estimation.estimate import Estimate, looks_dense
 from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.rejection import bounds, sources
@@ -17,6 +19,7 @@ from dq_sync_ros.core.rejection.tracks import Tracks
 _MOST_DRIFT = 0.6  # of the path
 VAGUE = 0.35  # radians of deviation, within a few of which any rotation lies
 _PLAINLY = 150.0  # chi2
+_SAMPLED, _ALIGNED = 1000, np.cos(0.25)  # edges, and the cosine of half the turn that fits
 _MANY = 0.1  # a share of the measurements
 _SPREAD = 30.0  # by which real noise varies over a graph that overstates it
 
@@ -30,6 +33,19 @@ def plausible(
     if (drifts(closures, np.linalg.norm(misses.shift, axis=1), closures.path) > _MOST_DRIFT).any():
         return False
     return bool((bounds.least_statistic(closures, misses, tracks) < _PLAINLY).all())
+
+
+def well_connected(measurements: Measurements, rows: Ints, tracks: Tracks) -> bool:
+    """Whether every edge is outnumbered, and not just because false closures tangle a path."""
+    rows = np.sort(rows[~measurements.position_only[rows] & ~measurements.gravity[rows]])
+    if len(rows) < 4 * tracks.size or not looks_dense(measurements, rows, tracks.size):
+        return False
+    if len(tracks.steps()[0]) < tracks.size / 2:
+        return True
+    poses = Estimate.from_cold(measurements, rows, tracks.size, dqgpm.ROUGH).poses
+    rows = rows[:: 1 + len(rows) // _SAMPLED]
+    gaps = se3.between(poses[measurements.source[rows]], poses[measurements.target[rows]])
+    return bool(np.mean(np.abs(se3.between(measurements.pose[rows], gaps)[:, 6]) > _ALIGNED) > 0.9)
 
 
 def noise(estimate: Estimate) -> float:
@@ -47,11 +63,8 @@ def misfits(estimate: Estimate, traits: Traits, tracks: Tracks) -> Floats:
     or some stretch of its loop, and no covariance is needed to see that.
     """
     measurements, (frames, steps) = estimate.measurements, tracks.steps()
-    junction = np.zeros(tracks.size, bool)
-    junction[traits.observer] = junction[traits.anchor] = True
-    order = np.lexsort((tracks.along[frames], tracks.track[frames]))
-    stretch = np.cumsum(junction[frames[order]]) - junction[frames[order]]
-    chi2 = _kernels.chi2(measurements, np.r_[traits.rows, steps[order]], estimate.poses)
+    stretch = tracks.stretches(np.r_[traits.observer, traits.anchor])[frames]
+    chi2 = _kernels.chi2(measurements, np.r_[traits.rows, steps], estimate.poses)
     own, stretches = chi2[: len(traits.rows)], np.bincount(stretch, chi2[len(traits.rows) :])
     limit = CEILING[measurements.dof] * min(1.0, _SPREAD * noise(estimate)) + 1e-9
     return np.r_[own / traits.variance(measurements), stretches] / limit

@@ -68,6 +68,15 @@ class Tracks(Table):
         frames = np.flatnonzero(self.step[: self.size])
         return frames, self.step[frames] - 1
 
+    def stretches(self, junctions: Ints) -> Ints:
+        """For each frame, a number for the stretch between `junctions` that its step is in."""
+        ends = np.zeros(self.size, bool)
+        ends[junctions] = True
+        order = np.lexsort((self._frames.number[: self.size], self._frames.robot[: self.size]))
+        stretch = np.empty(self.size, np.intp)
+        stretch[order] = np.cumsum(ends[order] | (self.step[order] == 0)) - ends[order]
+        return stretch
+
     def is_step(self, rows: Ints) -> Flags:
         measurements = self._measurements
         ends = measurements.source[rows], measurements.target[rows]

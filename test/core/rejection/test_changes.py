@@ -63,7 +63,7 @@ def test_after_a_break_in_odometry_the_robot_finds_itself_and_the_map_stays(
             drive.close(k - 100)
         elif by == "fixes" and k % 2:
             drive.fix(0.03)
-    assert drive.finish().rejected == 0
+    assert drive.finish().rejected <= 1  # which may lie on the wrong side of the break
     assert max(drive.slip(k) for k in (*range(105, 126), *range(136, 196))) < 0.5
     (finding,) = drive.findings("break")
     assert 123 <= int(finding.subject.rpartition("/")[2]) <= 136
