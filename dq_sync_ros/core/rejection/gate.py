@@ -7,10 +7,12 @@ import numpy as np
 from dq_sync_ros.core.arrays import Flags, Ints, surviving
 from dq_sync_ros.core.estimation import marginals
 from dq_sync_ros.core.estimation.estimate import Estimate
+from dq_sync_ros.core.estimation.window import Window
 from dq_sync_ros.core.graph.frames import WORLD, Frames
 from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.core.rejection import bounds, events, odometry, outcome, sources
+from dq_sync_ros.core.rejection.assessment import surprise
 from dq_sync_ros.core.rejection.model import Model, Trials, drifts, peaks
 from dq_sync_ros.core.rejection.outcome import NARROW
 from dq_sync_ros.core.rejection.repeats import Repeats
@@ -133,7 +135,9 @@ class Gate:
         trials = Trials(traits.source, traits.axes, statistic, widening, peak, drift)
         odds, open_ = np.full(count, -np.inf), np.ones(count, bool)
         if estimate.size > 2 * _AROUND:
-            statistic[:], widening[:] = marginals.cost_nearby(estimate, rows, _AROUND)
+            statistic[:], widening[:] = marginals.cost_nearby(
+                estimate, rows, _AROUND + _NEARBY * count
+            )
             odds = model.log_odds(trials)
             open_ = (odds <= 0) & ~bounds.refuted(traits, misses, trials, self._tracks, model)
         if open_.any():
@@ -141,9 +145,10 @@ class Gate:
             odds[open_] = model.log_odds(trials.take(open_))
 
         wide = widening >= NARROW * traits.axes
-        # Rows that each fit only for the estimate's uncertainty may contradict each other.
-        several = np.count_nonzero((odds > 0) & wide & (open_ | trials.long)) > 1
-        self._schedule.doubt(bool(several or (open_ & wide & (np.abs(odds) < _CLOSE_CALL)).any()))
+        self._schedule.doubt(bool((open_ & wide & (np.abs(odds) < _CLOSE_CALL)).any()))
+        if np.count_nonzero(together := (odds > 0) & wide) > 1:
+            size = estimate.size if open_[together].any() else _AROUND * len(rows)
+            self._schedule.doubt(_clash(estimate, rows[together], size) > model.floor)
         # A rejected run must not come to pass just because the map grows vague.
         for at in np.flatnonzero((odds > 0) & wide):
             odds[at] *= not self._echoes(estimate, rows[at], model)[0]
@@ -168,3 +173,13 @@ class Gate:
         if measurements.gravity[row]:
             return set()
         return {robot.item(measurements.source[row]), robot.item(measurements.target[row])} - {-1}
+
+
+def _clash(estimate: Estimate, rows: Ints, size: int) -> float:
+    """What rows add to chi2 together, beyond what each adds alone, if so many frames may move."""
+    if size < estimate.size:
+        estimate, rows = Window(estimate, rows, size), np.arange(len(rows), dtype=np.intc)
+    errors, joint = marginals.jointly(estimate, rows)
+    each, together = np.arange(len(rows)), joint.reshape(1, errors.size, errors.size)
+    alone = surprise(errors, np.eye(errors.shape[1]) + joint[each, :, each])[0].sum()
+    return float(surprise(errors.reshape(1, -1), np.eye(errors.size) + together)[0][0] - alone)

@@ -84,7 +84,11 @@ def elect(outcome: Outcome, frames: Frames, eligible: Flags, merge_votes: int) -
     enough = min(support[oriented & ~alone[standing]].max(initial=0) / 2, _WELL_SUPPORTED)
     sighted = plain[standing] & (heads.kind[leaders] == Kind.SIGHTINGS)
     ranked = leaders[ranking[((support >= enough) | sighted)[ranking]]]
-    winners = ranked[_spanning(first[ranked], second[ranked])]
+    # Positions may join nothing by themselves, so none of them makes another needless.
+    posed = ~measurements.position_only[heads.rows[ranked]]
+    winners = np.r_[
+        ranked[posed][_spanning(first[ranked[posed]], second[ranked[posed]])], ranked[~posed]
+    ]
     chosen = np.concatenate([runs[winners], *(followers[k] for k in winners if k in followers)])
     return np.isin(label, chosen)
 

@@ -59,4 +59,5 @@ class Schedule:
 
     def learn(self, fruitful: bool) -> None:
         most = _MOST_PATIENCE + self._rows_then // _ROWS_A_REASON
-        self._patience = max(self._patience // 4, 1) if fruitful else min(2 * self._patience, most)
+        patience = self._patience // 4 if fruitful else 2 * self._patience
+        self._patience = min(max(patience, 1 + (most - _MOST_PATIENCE) // 4), most)
