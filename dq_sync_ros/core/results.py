@@ -77,6 +77,12 @@ class _ReadOnly:
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
+    def _pad(self, rows: int, *optional: str) -> None:
+        """Zeros for the columns that a caller left out, or did not cut to the others' length."""
+        for name in optional:
+            if len(column := getattr(self, name)) != rows:
+                object.__setattr__(self, name, np.zeros(rows, column.dtype))
+
 
 @dataclass(frozen=True, eq=False)
 class Snapshot(_ReadOnly):
@@ -90,7 +96,12 @@ class Snapshot(_ReadOnly):
     robots: tuple[str, ...]
     robot: Ints  # index into `robots`, or -1 for a plain frame
     number: Ints  # of the keyframe, or -1
-    point: Flags  # only its position is measured, and its rotation is the identity
+    # only its position is measured, and its rotation is the identity
+    point: Flags = field(default_factory=lambda: np.zeros(0, bool))
+
+    def __post_init__(self) -> None:
+        self._pad(len(self.xyz), "point")
+        super().__post_init__()
 
     def __contains__(self, name: object) -> bool:
         return name in self.frames
@@ -120,8 +131,14 @@ class Edges(_ReadOnly):
     waiting: Flags  # neither accepted nor rejected: new, or too few to join two components
     chi2: Floats  # r' W r at the present poses
     count: Ints  # measurements fused in the row
-    stated_trust: Ints  # 1 or -1 where `trusted` was given as True or False, else 0
-    ruling: Ints  # 1 or -1 where `overrule` accepts or rejects the row, else 0
+    # 1 or -1 where `trusted` was given as True or False, else 0
+    stated_trust: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
+    # 1 or -1 where `overrule` accepts or rejects the row, else 0
+    ruling: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
+
+    def __post_init__(self) -> None:
+        self._pad(len(self), "stated_trust", "ruling")
+        super().__post_init__()
 
     def __len__(self) -> int:
         return len(self.source)

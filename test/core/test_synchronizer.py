@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 from synthetic import LEVEL, distance, laps, poses_of, scattered, shape_distance, step
 
-from dq_sync_ros import InputError, SolveError, Synchronizer
+from dq_sync_ros import Edges, InputError, Snapshot, SolveError, Synchronizer
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.estimation import dqgpm, revision, sparse
 
@@ -272,3 +272,11 @@ print(round(sync.pose(2)[0][0], 6), "rclpy" in sys.modules)
     done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert done.stdout.split() == ["2.2", "False"]
     assert done.stderr.count("CHOLMOD is not available") == 1
+
+
+def test_results_can_be_built_without_their_optional_columns():
+    sync = laps(0).add_to(Synchronizer(robust=False))
+    snapshot = Snapshot(*list(vars(sync.snapshot()).values())[:8])
+    edges = Edges(*list(vars(sync.edges()).values())[:13])
+    assert snapshot.point.tolist() == [False] * len(snapshot.frames)
+    assert edges.stated_trust.tolist() == edges.ruling.tolist() == [0] * len(edges)
