@@ -11,7 +11,8 @@ from bags import SECOND
 from numpy.testing import assert_allclose
 
 from dq_sync_ros import io
-from dq_sync_ros.fleet import topics
+from dq_sync_ros.fleet import parameters, topics
+from dq_sync_ros.tools.playback import inputs
 
 START = 100 * SECOND
 EDGES = "/dq_sync/edges_with_covariance"
@@ -208,6 +209,11 @@ def test_a_front_ends_messages_are_read_by_the_bags_definitions(dq_sync, storage
     bags.write(Path("bag"), [bags.recorded("/g", topics.POSE_GRAPH, START, edges=[step])], storage)
     assert dq_sync("solve", "bag", "-p", "pose_graph_tools.topics:=[/g]", "-o", "o.tum").status == 0
     assert_allclose(np.loadtxt("o.tum")[:, 1], [0, 3], atol=1e-9)
+
+
+def test_the_advice_names_parameters_that_exist():
+    named = {how[3:].partition(":=")[0] for how in inputs._ADVICE.values() if how.startswith("-p")}
+    assert named and named <= set(parameters.PARAMETERS)
 
 
 def test_the_missing_extra_is_named(dq_sync, monkeypatch):

@@ -18,7 +18,7 @@ _ADVICE = {
     topics.FIX: "-p gps_topic:={}",
     topics.CLOUD: "-r '~/scans:={}'",
     topics.TRANSFORM: "-r '~/edges:={}'",
-    topics.MAP_GRAPH: "-p rtabmap_topic:={}",
+    topics.MAP_GRAPH: "-p rtabmap.topic:={}",
     topics.POSE_GRAPH: "-p pose_graph_tools.topics:={}",
 }
 
