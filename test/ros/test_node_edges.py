@@ -7,6 +7,7 @@ from std_srvs.srv import SetBool, Trigger
 from tf2_msgs.msg import TFMessage
 
 from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.ros.nodes import replay as replaying
 
 
 def chain(count, robot="r1"):
@@ -49,6 +50,22 @@ def test_replay_of_a_planar_file(ros, shared_data, score, name, edges, optimum):
     poses = {int(name): pose_of(found.transform) for name, found in ros.frames(1).items()}
     assert score.edge_chi2(score.read_graph(path), poses).sum() < 1.01 * optimum
     assert replay.wait(60) == 0
+
+
+@pytest.mark.parametrize(
+    ("lines", "warning"),
+    [
+        ("", ""),
+        ("EDGE_SE2_XY 1 2 1 1 1 0 1\nEDGE_SE2 1 3 1 0 0\n", "what the file trusts is judged"),
+        ("VERTEX_SE2 0 5 0 0\nFIX 0\n", "what the file trusts is judged"),
+        ("# gravity 0 0 0 1 0.1\n", "gravity is not replayed"),
+    ],
+)
+def test_replay_says_what_no_message_carries(tmp_path, lines, warning):
+    path, warnings = tmp_path / "graph.g2o", []
+    path.write_text("EDGE_SE2 0 1 1 0 0\n" + lines)
+    replaying.load(str(path), "g2o", warnings.append)
+    assert warning in warnings[0] if warning else not warnings
 
 
 def test_replay_names_a_missing_file(ros):

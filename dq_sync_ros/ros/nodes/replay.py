@@ -12,6 +12,7 @@ from dq_sync_ros import Edges, InputError, Snapshot, Synchronizer
 from dq_sync_ros.fleet import wire
 from dq_sync_ros.fleet.transforms import UNUSED_VARIANCE, Transform, to_fixed_axes
 from dq_sync_ros.io import read_graph
+from dq_sync_ros.io.names import is_step
 from dq_sync_ros.ros.inputs.parameters import declare
 from dq_sync_ros.ros.middleware import process
 from dq_sync_ros.ros.middleware.publishers import LosslessPublisher
@@ -22,8 +23,17 @@ def load(path: str, information: str, warn: Callable[[str], object]) -> tuple[Sn
     graph, sync = read_graph(path, information=information), Synchronizer()
     graph.add_to(sync)
     edges, warnings = sync.edges(), list(graph.warnings)
-    if edges.offset.any():
-        warnings.append("positions are replayed without their sensor's offset")
+    frames, trusted = sync.snapshot().frames, edges.stated_trust > 0
+    left_out = {
+        "positions are replayed without their sensor's offset": edges.offset.any(),
+        "what the file trusts is judged, unless it joins consecutive keyframes": any(
+            source < 0 or not is_step(frames[source], frames[target])
+            for source, target in zip(edges.source[trusted], edges.target[trusted], strict=True)
+        ),
+        "gravity is not replayed": graph.gravity,
+        "an operator's rulings are not replayed": graph.rulings,
+    }
+    warnings += [text for text, applies in left_out.items() if applies]
     if warnings:
         warn("; ".join(warnings))
     return sync.snapshot(), edges
