@@ -99,11 +99,6 @@ def _reader(data: bytes) -> _Reader:
     return _READERS[data[1]]
 
 
-def read_header(data: bytes) -> tuple[int, str]:
-    """The stamp and frame of any message that starts with a header."""
-    return _reader(data).header(data, _START)[:2]
-
-
 def read_transform(data: bytes) -> Transform:
     """A geometry_msgs/TransformStamped."""
     return _reader(data).transform(data, _START)[0]
