@@ -12,7 +12,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.fleet import wire
-from dq_sync_ros.ros.outputs import markers
+from dq_sync_ros.ros.outputs.shapes import Shape, write_markers
 
 NAMES = ["a" * length for length in range(9)] + ["é/机"]
 POSES = se3.exp(np.random.default_rng(0).normal(size=(len(NAMES), 6)))
@@ -81,15 +81,11 @@ def test_path(frame, count):
 def test_markers(name):
     colours = np.array([[0.5, 0.25, 0, 1]] * 2)
     shapes = [
-        markers.Shape(
-            "map", name, Marker.LINE_LIST, (1, 2, 3), (1, 0, 0, 1), POSES[:2, :3], colours
-        ),
-        markers.Shape("map", "empty", Marker.LINE_LIST, (1, 2, 3), (1, 0, 0, 1)),
-        markers.Shape(
-            name, "t", Marker.TEXT_VIEW_FACING, (0, 0, 1), (0, 1, 0, 1), pose=POSES[3], text=name
-        ),
+        Shape(name, Marker.LINE_LIST, (1, 2, 3), (1, 0, 0, 1), POSES[:2, :3], colours),
+        Shape("empty", Marker.LINE_LIST, (1, 2, 3), (1, 0, 0, 1)),
+        Shape("t", Marker.TEXT_VIEW_FACING, (0, 0, 1), (0, 1, 0, 1), pose=POSES[3], text=name),
     ]
-    data = markers.write_markers(shapes, "map")
+    data = write_markers(shapes, name)
     clear, lines, text = deserialize_message(data, MarkerArray).markers
     assert clear.action == Marker.DELETEALL
     assert (lines.ns, lines.type, lines.scale.y, lines.color.r) == (name, Marker.LINE_LIST, 2, 1)
