@@ -22,6 +22,8 @@ from dq_sync_ros.ros.middleware.publishers import LosslessPublisher
 STARTS = {"r1": planar(), "r2": planar(5, -3, 2), "r3": planar(-4, 2, -1)}
 STEPS = 300
 PATIENCE = 240.0
+# As docs/networks.md asks. A backlog is else resent in datagrams that need 45 packets to arrive.
+UNFRAGMENTED = "UDPv4?max_msg_size=1400B"
 OWN_MEMORY = 'mount -t tmpfs tmpfs /dev/shm && exec "$@"'
 FAULTS = """
 table ip faults {{
@@ -64,12 +66,10 @@ def messages_of(robot):
 
 
 def drive(running, robot, seconds):
-    topic = f"/{robot}/odom"
-    wheels = LosslessPublisher(running, Odometry, topic)
+    wheels = LosslessPublisher(running, Odometry, f"/{robot}/odom")
     camera = LosslessPublisher(running, TransformStamped, "/dq_sync/edges")
     camera.wait_for_subscriber()
-    # The node subscribes twice, and only its reliable subscription loses nothing.
-    running.spin_until(lambda: running.node.count_subscribers(topic) == 2)
+    wheels.wait_for_subscriber()
     Path(f"{robot}.ready").touch()
     running.spin_until(Path("go").exists)
     start = time.monotonic()
@@ -116,6 +116,7 @@ def run_site(folder, loss, partition):
     build_network(loss)
     with Harness(folder) as ros:
         ros.environment["ROS_AUTOMATIC_DISCOVERY_RANGE"] = "SUBNET"
+        ros.environment["FASTDDS_BUILTIN_TRANSPORTS"] = UNFRAGMENTED
         ros.environment.pop("ROS_LOCALHOST_ONLY", None)
         ros.start_sync({"robots": list(STARTS), "database": "map.db", "odometry.wait": PATIENCE})
         script = "sh", "-c", OWN_MEMORY, "sh", sys.executable, __file__, "robot"
