@@ -25,6 +25,7 @@ from dq_sync_ros.ros.inputs.services import Services
 from dq_sync_ros.ros.inputs.subscriber import Subscriber, deserialize
 from dq_sync_ros.ros.middleware import process
 from dq_sync_ros.ros.middleware.loop import Loop
+from dq_sync_ros.ros.middleware.memory import Heap, share_one_heap
 from dq_sync_ros.ros.outputs.broadcaster import Broadcaster
 from dq_sync_ros.ros.outputs.diagnostics import Diagnostics
 from dq_sync_ros.ros.outputs.robot_topics import RobotTopics
@@ -77,8 +78,9 @@ class SyncNode:
         fleet.odometry.listeners.insert(0, self._tf.keep_ahead)
         parameters.follow_changes(node, config, self._reconfigure)
         self._silence_at = time.monotonic() + _SILENCE_SECONDS
+        self._heap = Heap()
         self._every(_CHORES_PERIOD, self._do_chores)
-        self._every(_DIAGNOSTICS_PERIOD, lambda: self._diagnostics.publish(self._views.rejections))
+        self._every(_DIAGNOSTICS_PERIOD, self._report)
 
     def start(self) -> None:
         for loop in (self._solving, self._tf.loop, self._views.loop):
@@ -113,6 +115,11 @@ class SyncNode:
             for line in silence.describe(self._node, self._subscriber.inputs):
                 self.fleet.problems.log.warning(line)
 
+    def _report(self) -> None:
+        if self.fleet.worker.idle:
+            self._heap.release()
+        self._diagnostics.publish(self._views.rejections)
+
     def _reconfigure(self, settings: dict[str, Any]) -> None:
         self.fleet.configure(settings)
         self._tf.loop.wake()
@@ -142,4 +149,5 @@ def _serve(running: process.Process) -> None:
 
 
 def main() -> int:
+    share_one_heap()
     return process.run("dq_sync", _serve)
