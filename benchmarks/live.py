@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 from nav_msgs.msg import Odometry
+from rclpy.duration import Duration
 
 from benchmarks.pose_graphs import Graph, trajectory
 from dq_sync_ros.core.algebra import se3
@@ -94,6 +95,18 @@ class Bench(Harness):
         self.launch(**parameters)
         self.settle(timeout=PATIENCE)
         self.publish("~/edges_with_covariance", kind=Odometry)
+
+    def describe_connection(self, topic: str) -> str:
+        """What tells a fault of discovery or of the transport from one of the node."""
+        publisher = self._publishers[topic]
+        acknowledged = publisher.wait_for_all_acked(Duration(seconds=5))
+        mapped = Path("/proc/self/maps").read_text().splitlines()
+        stale = [m.split()[-2] for m in mapped if "fastrtps_port" in m and m.endswith("(deleted)")]
+        return (
+            f"{topic} has {publisher.get_subscription_count()} subscribers, and "
+            f"{'all' if acknowledged else 'not all'} is acknowledged. Deleted ports of shared "
+            f"memory still open here: {stale}. Frames on TF: {len(self._links)}."
+        )
 
     def send(self, graph: Graph, rows: range) -> None:
         for edge in edges_of(graph, rows):

@@ -26,6 +26,7 @@ from dq_sync_ros.records import Keyframe, Record
 _PARTS = ("kills", "burst", "flood", "resume")
 _TICK = 0.002
 _LONGEST_LIFE = 1.0  # seconds of the stream between two kills
+_RECONNECTED = 60.0  # seconds, well beyond the 20 for which DDS remembers a killed node
 _UNCHANGED = 1e-3  # metres and radians
 _LAST_FEW = 6  # broadcasts, which have the newest pose among them
 
@@ -49,11 +50,15 @@ class Robot:
         self._send("~/edges_with_covariance", "0", se3.compose(self.pose, se3.exp(error)))
         self.drive(0)
 
-    def first_correction(self) -> wire.Transform:
+    def first_correction(self, timeout: float = PATIENCE) -> wire.Transform:
         """Stand until the node has sent map -> odom."""
+        ros = self._ros
         self.drive(0)
-        self._ros.wait(lambda: self._ros.link("r1/odom") or self.drive(0), "map -> odom", PATIENCE)
-        return self._ros.first["r1/odom"]
+        try:
+            ros.wait(lambda: ros.link("r1/odom") or self.drive(0), "map -> odom", timeout)
+        except AssertionError as error:
+            raise Lost(f"{error}\n{ros.describe_connection('/r1/odom')}") from None
+        return ros.first["r1/odom"]
 
     def _send(self, topic: str, parent: str, pose: np.ndarray) -> None:
         message = wire.Transform(time.time_ns(), parent, "r1/base_link", pose, np.zeros((6, 6)))
@@ -126,7 +131,7 @@ def kills(count: int, rate: float, seed: int) -> Iterator[list[str]]:
         for life in range(count + 1):
             start = time.monotonic()
             ros.begin(robots=["r1"])
-            starting, after = time.monotonic() - start, robot.first_correction()
+            starting, after = time.monotonic() - start, robot.first_correction(_RECONNECTED)
             change = max(change, _unchanged(before or after, after))
             if recorded and ros.wait(ros.newest, "/tf") != graph.target[recorded - 1]:
                 raise Lost(f"resumed at the pose {ros.newest()}, with {recorded} edges")
