@@ -33,7 +33,7 @@ def _gtsam_pose(pose: Floats, planar: bool) -> Any:
     return gtsam.Pose3(gtsam.Rot3.Quaternion(pose[6], *pose[3:6]), pose[:3])
 
 
-def _factors(graph: Graph) -> list[Any]:
+def factors_of(graph: Graph) -> list[Any]:
     """One for each edge, and last a prior on the first pose."""
     planar = graph.planar
     between = gtsam.BetweenFactorPose2 if planar else gtsam.BetweenFactorPose3
@@ -48,7 +48,7 @@ def _factors(graph: Graph) -> list[Any]:
     return [*factors, prior(0, _gtsam_pose(se3.IDENTITY, planar), held)]
 
 
-def _factor_graph(factors: list[Any]) -> Any:
+def factor_graph(factors: list[Any]) -> Any:
     collected = gtsam.NonlinearFactorGraph()
     for factor in factors:
         collected.add(factor)
@@ -82,7 +82,7 @@ def gtsam_batch(graph: Graph, own_start: bool) -> Iterator[tuple[float, Floats]]
 
     It starts from odometry, or from GTSAM's own start: chordal, or in the plane LAGO.
     """
-    factors = _factor_graph(_factors(graph))
+    factors = factor_graph(factors_of(graph))
     guess = _values(_dead_reckoning(graph), graph.planar)
     start, seconds = time.perf_counter(), 0.0
     try:
@@ -101,13 +101,13 @@ def gtsam_batch(graph: Graph, own_start: bool) -> Iterator[tuple[float, Floats]]
 def gtsam_from(graph: Graph, start: Floats | None = None) -> Floats:
     """The poses at which Levenberg-Marquardt ends, from `start` or else from odometry."""
     guess = _values(_dead_reckoning(graph) if start is None else start, graph.planar)
-    optimizer = gtsam.LevenbergMarquardtOptimizer(_factor_graph(_factors(graph)), guess)
+    optimizer = gtsam.LevenbergMarquardtOptimizer(factor_graph(factors_of(graph)), guess)
     return _poses(optimizer.optimize(), graph)
 
 
 def gnc(graph: Graph) -> tuple[float, Floats]:
     """Seconds and poses of graduated non-convexity, told that odometry is true."""
-    factors = _factor_graph(_factors(graph))
+    factors = factor_graph(factors_of(graph))
     guess, parameters = _values(_dead_reckoning(graph), graph.planar), gtsam.GncLMParams()
     parameters.setKnownInliers([*np.flatnonzero(graph.odometry).tolist(), len(graph.edges)])
     start = time.perf_counter()
@@ -129,12 +129,12 @@ def isam2(graph: Graph, tuning: Tuning, most_seconds: float = math.inf) -> Strea
     parameters.setRelinearizeThreshold(tuning.relinearize_threshold)
     parameters.relinearizeSkip = tuning.relinearize_skip
     parameters.setOptimizationParams(gtsam.ISAM2GaussNewtonParams(tuning.wildfire))
-    factors, solver, seconds, newest = _factors(graph), gtsam.ISAM2(parameters), [], []
+    factors, solver, seconds, newest = factors_of(graph), gtsam.ISAM2(parameters), [], []
     estimate = solver.calculateEstimatePose2 if graph.planar else solver.calculateEstimatePose3
-    solver.update(_factor_graph(factors[-1:]), _values(se3.IDENTITY[None], graph.planar))
+    solver.update(factor_graph(factors[-1:]), _values(se3.IDENTITY[None], graph.planar))
     for rows in graph.steps():
         i, j, z = graph.source[rows[0]], graph.target[rows[0]], factors[rows[0]].measured()
-        new, guess = _factor_graph([factors[row] for row in rows]), gtsam.Values()
+        new, guess = factor_graph([factors[row] for row in rows]), gtsam.Values()
         guess.insert(max(i, j), estimate(min(i, j)).compose(z if i < j else z.inverse()))
         frame, start = int(max(i, j)), time.perf_counter()
         try:

@@ -19,7 +19,7 @@ class RobustPeers:
         self._planar, self._steps = graph.planar, recording.steps()
         poses = np.hstack([graph.xyz, graph.xyzw])
         edges = Graph(recording.source, recording.target, poses, graph.information, graph.planar)
-        *self._edges, self._anchor = peers._factors(edges)
+        *self._edges, self._anchor = peers.factors_of(edges)
         self._odometry = edges.odometry
 
     def gnc(self) -> list[Floats]:
@@ -44,7 +44,7 @@ class RobustPeers:
         try:
             for frame in range(len(self._steps)):
                 factors, guess = self._step(frame, True, pose, solver.valueExists)
-                solver.update(peers._factor_graph([factor for factor, _ in factors]), guess)
+                solver.update(peers.factor_graph([factor for factor, _ in factors]), guess)
                 live.append([*pose(frame).translation(), 0.0][:3])
         except RuntimeError:
             return None
@@ -59,7 +59,7 @@ class RobustPeers:
             values.insert(guess)
             factors += new
         known = [index for index, (_, true) in enumerate(factors) if true]
-        return peers._factor_graph([factor for factor, _ in factors]), values, known
+        return peers.factor_graph([factor for factor, _ in factors]), values, known
 
     def _step(self, frame: int, cauchy: bool, pose: Any, exists: Any) -> tuple[list[Any], Any]:
         """A keyframe's factors, each with whether it is known to be true, and its new poses."""

@@ -32,10 +32,8 @@ _LONG = np.log(100.0)  # a loop is long where the map's variance is so much abov
 _TELLING = np.log(3.0)  # a scale says nothing unless the map is so much larger than its deviation
 _CROWDING = 3.0  # the log of how much denser scatter is close to the truth than over the whole map
 _BEYOND = 6.0  # the log odds that a statistic loses each time it grows by e, about the ceiling
-_OVERSTATED, _ENOUGH = (
-    1 / 16,
-    20,
-)  # the scale below which stated noise is void, and the rows to show it
+_OVERSTATED = 1 / 16  # the scale below which stated noise says nothing
+_ENOUGH = 20  # rows, to show that
 _EXACT = 1e-8  # a statistic that only a bridge or made-up data has
 _LEAST_RANGE = 10.0  # deviations
 _ROTATIONS = np.log([1.0, 2 * np.pi, 4 * np.pi, 8 * np.pi**2])  # their volume, by the axes
@@ -112,9 +110,8 @@ class Model:
     def log_odds(self, trials: Trials, learned: Floats | float = 0.0) -> Floats:
         """That each is an inlier. What it has added to the counts, `learned`, is left out."""
         overstated = self._each(trials.source, "overstated", False).astype(bool)
-        density = _densities(
-            trials._replace(statistic=trials.statistic / self.leniency), overstated
-        )
+        statistic = trials.statistic / self.leniency
+        density = _densities(trials._replace(statistic=statistic), overstated)
         counts, inlier = np.empty_like(density), np.empty(density.shape, bool)
         core = np.empty(len(density))
         for source in np.unique(trials.source).tolist():
@@ -122,15 +119,13 @@ class Model:
             row = trials.long[own].astype(np.intp)
             counts[own], inlier[own] = mixture.counts[row], mixture.inlier[row]
             core[own] = mixture.core[row]
-        _spare_core(density, inlier, trials.statistic / self.leniency / core, trials.axes)
+        _spare_core(density, inlier, statistic / core, trials.axes)
         own = counts * density
         own *= np.asarray(learned)[..., None] / own.sum(axis=1, keepdims=True)
         odds = _odds(density, np.maximum(counts - own, _PRIOR), inlier)
-        ceiling = CEILING[self.dof] * self.leniency * np.maximum(self.scales(trials.source), core)
+        ceiling = CEILING[self.dof] * np.maximum(self.scales(trials.source), core)
         ceiling *= np.where(trials.long, _LONG_TAIL / _TAIL, 1)
-        odds = np.minimum(
-            odds, _BEYOND * (np.log(ceiling) - np.log(trials.statistic.clip(_EXACT, 1e100)))
-        )
+        odds = np.minimum(odds, _BEYOND * np.log(ceiling / statistic.clip(_EXACT, 1e100)))
         common = self.limits(trials.source) - trials.statistic
         odds = np.where(self.erratic(trials.source) & ~trials.long, common, odds)
         return np.where((trials.statistic < _EXACT) | (trials.axes == 0), odds.clip(1), odds)
@@ -224,11 +219,8 @@ def _fit(
             core[row:] = max(core[row], SCALES[np.searchsorted(near, _CORE * near[-1])])
     core[0] = core[0] if seen[0].sum() >= _UNDERSTATED[0] else core[1]
     # Errors beyond what neighbours differ by are shared ones. Then no tail is the source's own.
-    most, near = 1.0 if measured else np.inf, np.cumsum(seen[0, :-1])
-    core, erratic = (
-        np.minimum(core, most),
-        SCALES[np.searchsorted(near, near[-1] / 2)] > _TAIL * most,
-    )
+    erratic = measured and seen[0, :-1][SCALES > _TAIL].sum() > seen[0, :-1].sum() / 2
+    core = np.ones(2) if measured else core
     mixture = Mixture(counts, core, overstated=overstated, erratic=bool(erratic))
 
     true = (seen * mixture.inlier).sum(axis=0)[:-1] + _PRIOR[_STATED] * (core[0] == SCALES)

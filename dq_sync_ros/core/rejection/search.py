@@ -206,10 +206,9 @@ class Search:
             changed = accepted != now.accepted
             slight = (now.narrow & (np.abs(now.odds) < SURE))[changed].all()
             calm = calm + 1 if slight or changed.sum() < _FEW * now.accepted.sum() else 0
-            # A cold start may leave rows out, and would do so again.
-            if breaks == now.breaks and (
-                not changed.any() or (calm > 2 and not gross) or np.array_equal(accepted, last)
-            ):
+            settled = calm > 2 and not gross and now.narrow[evicted].all()
+            stuck = np.array_equal(accepted, last)  # a cold start left rows out, and would again
+            if breaks == now.breaks and (settled or stuck or not changed.any()):
                 break
             if known and breaks == known.breaks and np.array_equal(accepted, known.accepted):
                 return known
