@@ -217,7 +217,10 @@ class Solver:
             if not revision.drop(estimate, gone, new[instead]):
                 return False
             self.pending = [] if instead.all() else [new[~instead]]
-            self.judge.unreviewed |= self.settings.robust and self._any_left_out()
+            if self.settings.robust and (self._any_left_out() or self.judge.has_breaks):
+                self.judge.unreviewed = True
+                if (measurements.trust[gone] > 0).any() and not instead.any():
+                    return False  # a row that was stated to be true may have forced the verdicts
             change, least = abs(estimate.cost - before), min(estimate.cost, before)
             estimate.strained |= change > _UPHEAVAL * least + _NOTICEABLE
             return not estimate.strained

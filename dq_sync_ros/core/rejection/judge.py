@@ -61,6 +61,10 @@ class Judge:
         """Whether a review should not wait."""
         return self._schedule.due
 
+    @property
+    def has_breaks(self) -> bool:
+        return bool(self._breaks)
+
     def may_join(self, estimate: Estimate, rows: Ints) -> bool:
         """Whether measurements between components need no vote."""
         needed = merging.edges_needed(estimate, self._frames, rows, self.settings.merge_votes)

@@ -215,7 +215,9 @@ def _fit(
     for row, own in enumerate(kinds):
         voted = counts[row] * (votes[own] / (density[own] @ counts[row]) @ density[own])
         near = np.cumsum(voted[:-1])
-        if near[-1] >= max(_UNDERSTATED[0], _UNDERSTATED[1] * voted.sum()):
+        # As true loops tighten the map, those that are still long are mostly the false ones.
+        electorate = votes.sum() if row else voted.sum()
+        if near[-1] >= max(_UNDERSTATED[0], _UNDERSTATED[1] * electorate):
             core[row:] = max(core[row], SCALES[np.searchsorted(near, _CORE * near[-1])])
     core[0] = core[0] if seen[0].sum() >= _UNDERSTATED[0] else core[1]
     # Errors beyond what neighbours differ by are shared ones. Then no tail is the source's own.

@@ -83,7 +83,19 @@ class Outcome:
             self._keep_wandering((traits.source == source) & ~self.apart, alike)
         self.run_odds = self.odds[self.leaders] + bonus
         self.run_odds[state.held] = self.model.log_odds(held, held.long.astype(float))
+        plausible = held.statistic < self.model.limits(held.source)
+        self.run_odds[state.held] += plausible * self._odds_of_company()[state.held]
         self.narrow: Flags = state.widening < NARROW * traits.axes
+
+    def _odds_of_company(self) -> Floats:
+        """For each run, the log of how much oftener its source's true rows have company."""
+        source = np.unique(self.traits.source[self.leaders], return_inverse=True)[1]
+        several = self.runs.size > 1
+        true, false = (
+            (np.bincount(source, side & several) + 1) / (np.bincount(source, side) + 2)
+            for side in (self.accepted[self.leaders], self.rejected[self.leaders])
+        )
+        return np.log(true / false).clip(0)[source]
 
     def _keep_wandering(self, own: Flags, alike: events.Test) -> None:
         """A receiver's error wanders, so a run of fixes is not torn apart for that.
