@@ -86,7 +86,7 @@ def test_points_give_gtsams_optimum(planar, online):
 @pytest.mark.parametrize("online", [False, True])
 @pytest.mark.parametrize(("kind", "needed"), [("plane", 2), ("gravity", 2), ("space", 3)])
 def test_robots_merge_once_their_points_fix_the_relation_and_not_before(kind, needed, online):
-    sync, start = Synchronizer(robust=robust), planar_pose(8, 1, 2.8)
+    sync, start = Synchronizer(robust=False), planar_pose(8, 1, 2.8)
     if kind != "plane":
         start = random_poses(np.random.default_rng(1), 1, 3.0)[0]
     truth = {"a": drive(sync, "a", se3.IDENTITY), "b": drive(sync, "b", start)}
@@ -159,7 +159,7 @@ def test_waiting_sightings_count_once_a_pose_edge_joins_their_robots():
 
 
 def test_surveyed_points_put_the_map_in_their_frame():
-    sync, start = Synchronizer(robust=robust), planar_pose(8, 1, 2.8)
+    sync, start = Synchronizer(robust=False), planar_pose(8, 1, 2.8)
     for k, cone in enumerate(CONES):
         sync.add_prior(f"cone_{k}", cone, information=SHARP)
     sync.update()
