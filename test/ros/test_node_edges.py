@@ -36,7 +36,7 @@ def test_a_burst_of_parking_garage_reaches_the_optimum(ros, shared_data, score):
     ros.start_sync({"tf.max_frames": 2000})
     ros.publish("~/edges_with_covariance", *messages)
     ros.settle(edges=6275, refused=0, lost=0)
-    poses = {int(name): pose_of(found.transform) for name, found in ros.frames(1).items()}
+    poses = {int(name): pose_of(found.transform) for name, found in ros.frames().items()}
     assert len(poses) == 1661
     assert score.edge_chi2(graph, poses).sum() < 1.01 * 1.26838
 
@@ -47,7 +47,7 @@ def test_replay_of_a_planar_file(ros, shared_data, score, name, edges, optimum):
     ros.start_sync({"tf.max_frames": 2000, "robust": False})
     replay = ros.start("replay_node", {"graph": str(path), "rate": 0})
     ros.settle(edges=edges)
-    poses = {int(name): pose_of(found.transform) for name, found in ros.frames(1).items()}
+    poses = {int(name): pose_of(found.transform) for name, found in ros.frames().items()}
     assert score.edge_chi2(score.read_graph(path), poses).sum() < 1.01 * optimum
     assert replay.wait(60) == 0
 
@@ -129,13 +129,14 @@ def test_a_million_measurements_of_a_rig_leave_memory_flat(ros):
 
     def send(count):
         nonlocal sent
-        for _ in range(count // 60_000):
-            poses = se3.compose(exact, se3.exp(random.normal(0, 0.01, (10_000, len(links), 6))))
-            for batch in poses.reshape(100, -1, 7):
+        # Short bursts: the pages of a long backlog stay resident, by amounts that vary with load.
+        for _ in range(count // 15_000):
+            poses = se3.compose(exact, se3.exp(random.normal(0, 0.01, (2_500, len(links), 6))))
+            for batch in poses.reshape(25, -1, 7):
                 # No stamps: measurements with different values are different edges.
                 data = wire.PackedTransforms(links * 100, batch).stamped(0)
                 ros.publish("~/edge_batches", data, kind=TFMessage)
-            sent += 60_000
+            sent += 15_000
             ros.settle(edges=sent, refused=0, lost=0)
         with open(f"/proc/{node.pid}/statm") as sizes:
             return int(sizes.read().split()[1]) * 4096
