@@ -294,11 +294,34 @@ class Harness(ExitStack):
     def mark(self):
         return len(self._tf)
 
-    def frames(self, messages=4):
-        """The newest transform of each child among the next few messages on /tf."""
-        count = self.mark() + 2 * messages
-        self.wait(lambda: self.mark() >= count, "/tf")
-        return {found.child_frame_id: found for found in self.broadcasts(self.mark() - messages)}
+    def frames(self):
+        """The transform of each child in a whole broadcast that is made after this call.
+
+        Robots' `odom` frames come in messages of their own, and more often than the graph's. Those
+        that have moved are sent apart too, three times with falling stamps. Only the whole is
+        repeated as time goes on.
+        """
+        read, repeats, odoms = self.mark(), [], {}
+
+        def repeated():
+            nonlocal read
+            for data in self._tf[read:]:
+                links = deserialize_message(data, TFMessage).transforms
+                found, read = {link.child_frame_id: link for link in links}, read + 1
+                if all(name.endswith("odom") for name in found):
+                    odoms.update(found)
+                    continue
+                stamp = seconds_of(links[0].header.stamp)
+                # A frame that is retired comes with stamps a cache time apart.
+                if repeats and not (
+                    repeats[-1][1].keys() == found.keys() and 0 <= stamp - repeats[-1][0] < 5
+                ):
+                    repeats.clear()
+                repeats.append((stamp, found))
+            return len(repeats) >= 3
+
+        self.wait(repeated, "a whole broadcast on /tf")
+        return odoms | repeats[-1][1]
 
     def shown(self):
         """Each frame's parent and pose, as /tf has them now."""

@@ -20,8 +20,8 @@ def test_a_slow_update_is_not_repeated_for_each_batch_of_a_backlog(rig, monkeypa
     rig.publish("~/edges", *chain(1))
     worker.step()
     rig.publish("~/edges", *chain(101)[1:])
-    rig.settle(edges=101)
-    assert len(updates) < 5  # of eleven batches
+    worker.step()
+    assert len(updates) == 2 and worker.solution.summary.edges == 101
 
 
 def test_the_last_good_poses_outlive_an_exception(rig, monkeypatch):
