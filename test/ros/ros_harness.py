@@ -35,6 +35,8 @@ from poses import distance, planar  # noqa: E402, F401
 KEEP_ALL = QoSProfile(history=HistoryPolicy.KEEP_ALL, depth=0)
 LATCHED = QoSProfile(depth=1000, durability=DurabilityPolicy.TRANSIENT_LOCAL)
 TIMEOUT = 60.0
+# A graph's frames are repeated within a second, and half a second of rest. `tf.rate` is 20.
+SILENT_SECONDS, SILENT_MESSAGES = 2.0, 40
 
 
 def set_stamp(stamp, seconds):
@@ -297,31 +299,37 @@ class Harness(ExitStack):
     def frames(self):
         """The transform of each child in a whole broadcast that is made after this call.
 
-        Robots' `odom` frames come in messages of their own, and more often than the graph's. Those
-        that have moved are sent apart too, three times with falling stamps. Only the whole is
-        repeated as time goes on.
+        Robots' `odom` frames, the frame for RViz's view and retired frames come in messages of
+        their own, between the graph's. Frames that have moved are sent apart too, with falling
+        stamps. Only the whole is repeated as time goes on. If it has no frames it is not sent at
+        all, which shows in `odom` frames going on alone: the same thread sends them.
         """
-        read, repeats, odoms = self.mark(), [], {}
+        read, repeats, apart, alone = self.mark(), {}, {}, []
 
         def repeated():
             nonlocal read
             for data in self._tf[read:]:
                 links = deserialize_message(data, TFMessage).transforms
                 found, read = {link.child_frame_id: link for link in links}, read + 1
-                if all(name.endswith("odom") for name in found):
-                    odoms.update(found)
+                if all(name.endswith(("odom", "/view")) for name in found):
+                    apart.update(found)
+                    if any(name.endswith("odom") for name in found):
+                        alone.append(time.monotonic())
                     continue
-                stamp = seconds_of(links[0].header.stamp)
-                # A frame that is retired comes with stamps a cache time apart.
-                if repeats and not (
-                    repeats[-1][1].keys() == found.keys() and 0 <= stamp - repeats[-1][0] < 5
-                ):
-                    repeats.clear()
-                repeats.append((stamp, found))
-            return len(repeats) >= 3
+                alone.clear()
+                stamp = links[0].header.stamp.sec * 10**9 + links[0].header.stamp.nanosec
+                last, count = repeats.get(children := frozenset(found), (stamp, 0))
+                for others in [others for others in repeats if not others.isdisjoint(children)]:
+                    del repeats[others]
+                # Retired frames come three times, but with stamps a cache time apart.
+                repeats[children] = stamp, count + 1 if 0 <= stamp - last < 5e9 else 1
+                if repeats[children][1] == 3:
+                    return apart | found
+            # Both, as a fast clock makes many messages, and a stall on either side a long time.
+            silent = len(alone) > SILENT_MESSAGES and alone[-1] - alone[0] > SILENT_SECONDS
+            return apart if silent else None
 
-        self.wait(repeated, "a whole broadcast on /tf")
-        return odoms | repeats[-1][1]
+        return self.wait(repeated, "a whole broadcast on /tf")
 
     def shown(self):
         """Each frame's parent and pose, as /tf has them now."""
