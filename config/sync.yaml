@@ -20,7 +20,7 @@
 
     planar: false               # Keep every frame in the plane z = 0. Fixed.
     robust: true                # Reject false closures and priors.
-    trust_odometry: true        # Never reject an edge between consecutive keyframes.
+    trust_odometry: true        # Never reject odometry, a front end's included.
     merge_votes: 1              # Agreeing edges needed before two robots merge.
     rejection_scale: 1.0        # Multiplies the rejection threshold; larger accepts more.
     refinement: true            # Refine to the full-covariance optimum; false gives DQGPM alone.

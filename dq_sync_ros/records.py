@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.core.graph.checks import Trust
 from dq_sync_ros.errors import InputError
 
 if TYPE_CHECKING:
@@ -34,7 +35,7 @@ class Edge(NamedTuple):
     stamp: int | None = None
     covariance: Floats | None = None
     information: Floats | None = None
-    trusted: bool | None = None
+    trusted: Trust = None
 
     def apply(self, sync: Synchronizer) -> bool:
         source, target, pose, stamp, covariance, information, trusted = self

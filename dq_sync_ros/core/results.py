@@ -135,9 +135,11 @@ class Edges(_ReadOnly):
     stated_trust: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
     # 1 or -1 where `overrule` accepts or rejects the row, else 0
     ruling: Ints = field(default_factory=lambda: np.zeros(0, np.int8))
+    # a pose between consecutive keyframes, or one that was given with `trusted="odometry"`
+    odometry: Flags = field(default_factory=lambda: np.zeros(0, bool))
 
     def __post_init__(self) -> None:
-        self._pad(len(self), "stated_trust", "ruling")
+        self._pad(len(self), "stated_trust", "ruling", "odometry")
         super().__post_init__()
 
     def __len__(self) -> int:
@@ -247,6 +249,7 @@ def edges(solver: Solver) -> Edges:
         measurements.count[rows],
         measurements.trust[rows],
         measurements.ruling[rows],
+        measurements.odometry[rows],
     )
 
 

@@ -15,7 +15,7 @@ from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.certificate.verdict import Certificate
 from dq_sync_ros.core.graph import checks
-from dq_sync_ros.core.graph.checks import Stamp
+from dq_sync_ros.core.graph.checks import Stamp, Trust
 from dq_sync_ros.core.graph.frames import WORLD
 from dq_sync_ros.core.graph.intake import Intake, Name
 from dq_sync_ros.core.graph.measurements import Batch
@@ -66,14 +66,15 @@ class Synchronizer:
         *,
         covariance: ArrayLike | None = None,
         offset: ArrayLike | None = None,
-        trusted: bool | None = None,
+        trusted: Trust = None,
     ) -> bool:
         """Add the pose of `target` in `source`. Returns False if it was there already.
 
         An edge with the same frames and stamp is replaced. Unless `trusted` says otherwise, edges
-        between consecutive keyframes are trusted, and all others may be rejected. If `xyzw` is
-        None, the edge is the position of the target's point `offset`, and the information or
-        covariance is 3 by 3, on the source's axes.
+        between consecutive keyframes are trusted, and all others may be rejected. With
+        `trusted="odometry"` an edge is taken like one between consecutive keyframes, and so follows
+        the setting `trust_odometry`. If `xyzw` is None, the edge is the position of the target's
+        point `offset`, and the information or covariance is 3 by 3, on the source's axes.
         """
         try:
             solver = self._solver

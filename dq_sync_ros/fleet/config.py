@@ -43,7 +43,9 @@ class Config:
     planar: bool = _fixed(False, "Keep every frame in the plane z = 0", solver="planar")
     robust: bool = _tunable(True, "Reject false closures and priors", solver="robust")
     trust_odometry: bool = _tunable(
-        True, "Never reject an edge between consecutive keyframes", solver="trust_odometry"
+        True,
+        "Never reject odometry: an edge between consecutive keyframes, or a front end's step",
+        solver="trust_odometry",
     )
     merge_votes: int = _tunable(
         1, "Agreeing edges needed before two robots merge", 1, 1000, solver="merge_votes"

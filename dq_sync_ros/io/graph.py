@@ -11,11 +11,15 @@ import numpy as np
 
 from dq_sync_ros import Edges, Synchronizer
 from dq_sync_ros.core.arrays import Flags, Floats
+from dq_sync_ros.core.graph.checks import ODOMETRY, Trust
 from dq_sync_ros.errors import FileError, InputError
+from dq_sync_ros.io.names import is_step
 from dq_sync_ros.io.source import place
 
 Stamp = int | float | None
 Origin = tuple[str, int | None]  # the file, and the line if the format has lines
+
+_SURE_DIGITS = 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +76,7 @@ class PoseGraph:
     xyzw: Floats  # (m, 4), unit
     information: Floats  # (m, 6, 6) as Synchronizer takes it; all zero stands for default noise
     stamps: list[Stamp]
-    trusted: list[bool | None]  # None leaves it to the frames' names
+    trusted: list[Trust]  # None leaves it to the frames' names
     origins: list[Origin]
     frames: list[str]  # all of them; the first is the map's origin unless there are priors
     priors: list[Prior] = field(default_factory=list)
@@ -130,7 +134,7 @@ class PoseGraph:
         for ruling in self.rulings:
             sync.overrule(*ruling)
 
-    def _add_edges(self, sync: Synchronizer, rows: slice, trusted: bool | None, bare: bool) -> None:
+    def _add_edges(self, sync: Synchronizer, rows: slice, trusted: Trust, bare: bool) -> None:
         information = self.information[rows, :3, :3] if bare else self.information[rows]
         try:
             sync.add_edges(
@@ -162,7 +166,7 @@ def graph_of(sync: Synchronizer, file: str, times: Mapping[str, float]) -> PoseG
         xyzw=edges.xyzw[rows],
         information=edges.information[rows],
         stamps=[edges.stamps[row] for row in rows.tolist()],
-        trusted=[trust > 0 if trust else None for trust in edges.stated_trust[rows].tolist()],
+        trusted=[_trust(edges, row, frames) for row in rows.tolist()],
         origins=[(file, None)] * len(rows),
         frames=frames,
         priors=[_prior(edges, row, frames, file) for row in priors],
@@ -179,6 +183,21 @@ def graph_of(sync: Synchronizer, file: str, times: Mapping[str, float]) -> PoseG
             if ruling
         ],
     )
+
+
+def odometry_trust(source: str, target: str) -> Trust:
+    """The `trusted` that makes an edge odometry, which follows the setting `trust_odometry`."""
+    # Longer numbers may be too large for a keyframe's, which leaves their frames plain.
+    short = all(len(name.rpartition("/")[2]) <= _SURE_DIGITS for name in (source, target))
+    return None if short and is_step(source, target) else ODOMETRY
+
+
+def _trust(edges: Edges, row: int, frames: Sequence[str]) -> Trust:
+    if stated := edges.stated_trust[row]:
+        return bool(stated > 0)
+    if edges.odometry[row]:
+        return odometry_trust(frames[edges.source[row]], frames[edges.target[row]])
+    return None
 
 
 def _prior(edges: Edges, row: int, frames: Sequence[str], file: str) -> Prior:

@@ -99,7 +99,8 @@ def _follow(snapshot: Snapshot, edges: Edges) -> Flags:
     ranks, numbers = (
         np.abs(key[edges.source] - key[edges.target]) for key in (rank, snapshot.number)
     )
-    return (numbers == 1) | ((ranks == 1) & edges.trusted & (snapshot.robot[edges.source] >= 0))
+    steps = edges.trusted | edges.odometry
+    return (numbers == 1) | ((ranks == 1) & steps & (snapshot.robot[edges.source] >= 0))
 
 
 def _view(xyz: Floats) -> list[int]:

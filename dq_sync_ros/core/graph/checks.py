@@ -6,7 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Iterable
 from numbers import Integral, Real
-from typing import Any, cast
+from typing import Any, Final, Literal, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,6 +19,10 @@ from dq_sync_ros.core.settings import Settings
 from dq_sync_ros.errors import InputError
 
 Stamp = int | float | None
+Trust = bool | Literal["odometry"] | None
+
+ODOMETRY: Final = "odometry"
+"""As `trusted`, it makes an edge what one between consecutive keyframes is, whatever its frames."""
 
 MAX_DISTANCE = 1e9
 MAX_NOISE_ENTRY = 1e30
@@ -125,13 +129,21 @@ def _stamp(value: Any, row: int) -> Stamp:
     return int(value) if isinstance(value, Integral) else float(value)
 
 
+def is_odometry(trusted: object) -> bool:
+    return isinstance(trusted, str) and trusted == ODOMETRY
+
+
 def trust(values: ArrayLike | None, count: int) -> Ints | int:
     """1 for trusted, -1 for judged, and 0 where the frames' names decide."""
     if values is None:
         return 0
     flags = np.asarray(values)
     if flags.dtype != bool or flags.shape not in ((), (count,)):
-        raise InputError("trusted must be true or false, once or for each edge", "bad shape")
+        raise InputError(
+            "trusted must be true or false, once or for each edge, "
+            f"or {ODOMETRY!r} for poses between frames",
+            "bad shape",
+        )
     return np.where(flags, 1, -1)
 
 

@@ -30,7 +30,8 @@ def crowds(measurements: Measurements) -> list[Ints]:
     for crowded in np.flatnonzero(counts > CROWDED):
         old = rows[of_pair == crowded][:-_KEPT]
         cells = np.round(measurements.offset[old] / _CELL)
-        columns = measurements.position_only, measurements.gravity, measurements.trust
+        flags = measurements.position_only, measurements.gravity, measurements.odometry
+        columns = *flags, measurements.trust
         kinds = np.column_stack([*(column[old] for column in columns), cells])
         while len(old):
             alike = (kinds == kinds[0]).all(axis=1)
@@ -89,6 +90,7 @@ def fuse(measurements: Measurements, rows: Ints) -> Ints:
         bool(measurements.position_only[first]),
         offset,
         bool(measurements.gravity[first]),
+        bool(measurements.odometry[first]),
     )
     measurements.remove(rows, fused=True)
     return measurements.add(batch, count)[0]

@@ -57,6 +57,7 @@ class Intake:
         count = len(source)
         if xyzw is not None and offset is not None:
             raise InputError("an offset goes with a position alone", "bad shape")
+        odometry = checks.is_odometry(trusted) and xyzw is not None and WORLD not in source
         poses = self._poses(xyz, xyzw, count)
         weights, self._unturned = checks.information(
             information, covariance, count, 3 if xyzw is None else 6, self._settings, self.mended
@@ -68,9 +69,10 @@ class Intake:
             _padded(weights) if xyzw is None else weights,
             information is not None or covariance is not None,
             checks.stamps(stamps, count),
-            checks.trust(trusted, count),
+            0 if odometry else checks.trust(trusted, count),
             xyzw is None,
             0.0 if offset is None else self._offsets(offset, count),
+            odometry=odometry,
         )
 
     def gravity(

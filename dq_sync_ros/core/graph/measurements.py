@@ -31,6 +31,7 @@ class Batch(NamedTuple):
     position_only: Flags | bool = False
     offset: Floats | float = 0.0
     gravity: bool = False
+    odometry: bool = False  # even between frames that are not consecutive keyframes
 
 
 class Measurements(Table):
@@ -45,7 +46,7 @@ class Measurements(Table):
         "offset": (np.float64, (3,)),  # the point of the target that a position-only row locates
         "gravity": (bool, ()),  # the row's pose is then a rotation that takes the measured up to z
         "stamp": (object, ()),
-        "odometry": (bool, ()),
+        "odometry": (bool, ()),  # between consecutive keyframes, or stated to be odometry
         "trust": (np.int8, ()),  # as `checks.trust` gives it
         "ruling": (np.int8, ()),  # an operator's: 1 to accept, -1 to reject, or 0
         "count": (np.int64, ()),  # measurements fused in the row, or 0 once it is removed
@@ -122,6 +123,8 @@ class Measurements(Table):
         self.trust[new], self.count[new], self.gain[new] = batch.trust, count, 1.0
         if not _kernels.describe(self, self._frames, first, batch.stamps, batch.noise_given):
             self.dof = 6
+        if batch.odometry:
+            self.odometry[new] = True
         if self._fused:
             known = map(self._fused.get, self.identity[new].tolist())
             self.count[new] *= np.array(list(map(ne, known, self.digest[new].tolist())), bool)

@@ -11,6 +11,7 @@ from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.inputs.links import Links, stamp_of
 from dq_sync_ros.fleet.problems import Problems
 from dq_sync_ros.fleet.transforms import keyframe_name, pose_of_pose
+from dq_sync_ros.io.graph import odometry_trust
 from dq_sync_ros.records import Edge, Pose, Prior, Record, Removal
 
 _ODOMETRY, _CLOSURE, _LANDMARK, _REJECTED_CLOSURE, _PRIOR, _REJECTED_PRIOR = 0, 1, 2, 3, 7, 8
@@ -21,7 +22,7 @@ _KINDS = {_ODOMETRY, _LANDMARK, *_REJECTS, *_REJECTED_AS}
 
 class KimeraInput:
     def __init__(self, config: Config, problems: Problems, put: Callable[[Record], None]) -> None:
-        self._config, self._links = config, Links(config, problems, put)
+        self._links = Links(config, problems, put)
 
     def reset(self) -> None:
         self._links.reset()
@@ -49,5 +50,5 @@ class KimeraInput:
         covariance = np.roll(matrix, (3, 3), (0, 1)) if matrix.any() else None
         if kind == _PRIOR:
             return Prior(target, pose[:3], pose[3:], stamp_of(kind), covariance)
-        trusted = kind == _ODOMETRY and self._config.trust_odometry
+        trusted = odometry_trust(source, target) if kind == _ODOMETRY else False
         return Edge(source, target, pose, stamp_of(kind), covariance, trusted=trusted)

@@ -20,6 +20,7 @@ from dq_sync_ros.fleet.transforms import (
     pose_of_transform,
 )
 from dq_sync_ros.io import names
+from dq_sync_ros.io.graph import odometry_trust
 from dq_sync_ros.records import Edge, Frame, Gravity, Pose, PositionEdge, Prior, Record
 
 _NEIGHBOURS, _CLOSURES, _PRIOR, _LANDMARK, _GRAVITY = (0, 6), (1, 2, 3, 4), 7, 8, 9
@@ -96,5 +97,5 @@ class RtabmapInput:
                 source, target, pose = target, source, tuple(se3.invert(pose).tolist())
             if position_only:
                 return PositionEdge(source, target, pose[:3], stamp, None, information[:3, :3])
-        trusted = kind in _NEIGHBOURS and self._config.trust_odometry
+        trusted = odometry_trust(source, target) if kind in _NEIGHBOURS else False
         return Edge(source, target, pose, stamp, information=information, trusted=trusted)

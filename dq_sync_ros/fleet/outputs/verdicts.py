@@ -20,8 +20,7 @@ def is_odometry(snapshot: Snapshot, edges: Edges) -> Flags:
     source, target = edges.source, edges.target
     robot = snapshot.robot[target]
     same_robot = (source >= 0) & (robot >= 0) & (snapshot.robot[source] == robot)
-    consecutive = np.abs(snapshot.number[source] - snapshot.number[target]) == 1
-    steps = same_robot & (consecutive | edges.trusted) & ~edges.position_only
+    steps = same_robot & (edges.odometry | edges.trusted) & ~edges.position_only
     return steps & edges.accepted & (edges.ruling == 0)
 
 

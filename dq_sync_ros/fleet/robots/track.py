@@ -17,6 +17,7 @@ from dq_sync_ros.fleet.config import Config
 from dq_sync_ros.fleet.robots.continuity import ORIGIN, SAME, Pace, driven_since
 from dq_sync_ros.fleet.robots.history import History, separation, within
 from dq_sync_ros.fleet.transforms import keyframe_name
+from dq_sync_ros.io.graph import odometry_trust
 from dq_sync_ros.records import Edge, Keyframe, Pose
 
 HISTORY_LENGTH = 60_000
@@ -224,8 +225,8 @@ class Track:
         effort = sum(separation(previous.pose, pose))
         # No step is exact, however short.
         covariance = random_walk(max(effort, unseen) + SAME**2, self._config)
-        trusted = None if number == previous.number + 1 else self._config.trust_odometry
         name = keyframe_name(self.robot, number)
+        trusted = odometry_trust(previous.name, name)
         return Edge(previous.name, name, step, stamp or None, covariance, trusted=trusted)
 
     def _move(self, stamp: int, pose: Pose, bridged: bool) -> None:

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats
+from dq_sync_ros.core.graph.checks import ODOMETRY, Trust
 from dq_sync_ros.errors import FileError
 from dq_sync_ros.io.database import packing
 from dq_sync_ros.records import (
@@ -86,6 +87,7 @@ CREATE TABLE anchors (frame TEXT NOT NULL, root TEXT, {_POSE});
 _STEPS = _VERSION_1, _VERSION_2
 VERSION = len(_STEPS)
 
+_ODOMETRY = 2  # in `edges.trusted`. Releases that do not know it read it as true.
 _TYPES = {"INTEGER": int, "REAL": float, "TEXT": str, "BLOB": bytes}
 
 
@@ -138,7 +140,8 @@ def rows_of(record: Record) -> Iterator[tuple[str, Row]]:
     if isinstance(record, Edge):
         source, target, pose, stamp, covariance, information, trusted = record
         noise = _blob(covariance), _blob(information)
-        yield "edges", (source, target, stamp, *pose, *noise, trusted)
+        trust = _ODOMETRY if trusted == ODOMETRY else trusted
+        yield "edges", (source, target, stamp, *pose, *noise, trust)
     elif isinstance(record, PositionEdge):
         source, target, xyz, stamp, covariance, information, trusted, offset = record
         noise, point = (_blob(covariance), _blob(information)), _or_nulls(offset, 3)
@@ -195,7 +198,8 @@ def _flag(value: int | None) -> bool | None:
 
 def _edge(row: Row) -> Edge:
     noise = _matrix(row[10], 6), _matrix(row[11], 6)
-    return Edge(row[0], row[1], row[3:10], row[2], *noise, _flag(row[12]))
+    trusted: Trust = ODOMETRY if row[12] == _ODOMETRY else _flag(row[12])
+    return Edge(row[0], row[1], row[3:10], row[2], *noise, trusted)
 
 
 def _position_edge(row: Row) -> PositionEdge:

@@ -23,7 +23,7 @@ def load(path: str, information: str, warn: Callable[[str], object]) -> tuple[Sn
     graph, sync = read_graph(path, information=information), Synchronizer()
     graph.add_to(sync)
     edges, warnings = sync.edges(), list(graph.warnings)
-    frames, trusted = sync.snapshot().frames, edges.stated_trust > 0
+    frames, trusted = sync.snapshot().frames, (edges.stated_trust > 0) | edges.odometry
     left_out = {
         "positions are replayed without their sensor's offset": edges.offset.any(),
         "what the file trusts is judged, unless it joins consecutive keyframes": any(

@@ -8,7 +8,11 @@ import pytest
 from poses import distance, planar
 from scipy.spatial.distance import pdist
 
+from dq_sync_ros import Synchronizer
 from dq_sync_ros.core.algebra import se3
+from dq_sync_ros.core.graph.fusion import CROWDED
+from dq_sync_ros.errors import InputError
+from dq_sync_ros.io import read_graph
 
 RTABMAP = {"rtabmap.topic": "/rtabmap/mapGraph", "rtabmap.odom_frame": "odom"}
 KIMERA = {"pose_graph_tools.topics": ["/pose_graph"]}
@@ -179,3 +183,106 @@ def test_kimera_pgmos_covariance_has_rotation_first_and_its_priors_count(rig):
     assert np.allclose(np.linalg.inv(edges_of(rig).information), ours)
     rig.publish("/pose_graph", Message(edges=[edge((0, 0), (0, 0), 8, planar(5), theirs)]))
     rig.settle(edges=1, priors=0, refused=0)
+
+
+def send_rtabmap(rig, steps, closures):
+    links = [link(a, b, NEIGHBOUR, planar(1)) for a, b in steps]
+    send_map(rig, links + [link(a, b, CLOSURE, pose) for a, b, pose in closures])
+
+
+def send_kimera(rig, steps, closures):
+    edges = [edge((0, a), (0, b), 0, planar(1)) for a, b in steps]
+    edges += [edge((0, a), (0, b), 1, pose) for a, b, pose in closures]
+    rig.publish("/pose_graph", Message(edges=edges))
+
+
+FRONT_ENDS = pytest.mark.parametrize(
+    ("values", "send"), [(RTABMAP, send_rtabmap), (KIMERA, send_kimera)], ids=["rtabmap", "kimera"]
+)
+STEPS = [(1, 2), (2, 5), (5, 6), (6, 9)]
+CLOSURES = [(1, 2, planar(1)), (2, 5, planar(1)), (1, 9, planar(4))]
+
+
+def assert_only_steps_follow(edges, trust):
+    steps = np.array(edges.stamps) == 1
+    assert (steps.sum(), len(edges)) == (len(STEPS), len(STEPS) + len(CLOSURES))
+    assert edges.odometry[steps].all() and not edges.stated_trust[steps].any()
+    assert edges.trusted.tolist() == (steps & trust).tolist() and edges.accepted.all()
+
+
+@FRONT_ENDS
+@pytest.mark.parametrize("at_first", [True, False])
+def test_trust_odometry_covers_the_steps_that_are_already_in(rig, values, send, at_first):
+    rig.start({**values, "trust_odometry": at_first})
+    send(rig, STEPS, CLOSURES)
+    assert_only_steps_follow(edges_of(rig), at_first)
+    for trust in (not at_first, at_first):
+        rig.set_parameter("trust_odometry", trust)
+        assert_only_steps_follow(edges_of(rig), trust)
+
+
+@FRONT_ENDS
+def test_a_false_step_has_the_same_verdicts_whether_or_not_it_skips_ids(rig, values, send):
+    def verdicts(keys):
+        rig.start(values)
+        across = [(keys[i], keys[j], planar(30 + j - i)) for i in range(3) for j in range(4, 7)]
+        send(rig, pairwise(keys), across)
+        before = edges_of(rig)
+        assert before.accepted[before.odometry].all()
+        rig.set_parameter("trust_odometry", False)
+        after = edges_of(rig)
+        assert not after.accepted.all()
+        return before.accepted.tolist(), after.accepted.tolist()
+
+    assert verdicts([1, 2, 3, 4, 7, 8, 9]) == verdicts([1, 2, 3, 4, 5, 6, 7])
+
+
+@FRONT_ENDS
+@pytest.mark.parametrize("at_first", [True, False])
+def test_steps_are_still_odometry_when_resumed_or_read(rig, tmp_path, values, send, at_first):
+    values = {**values, "database": str(tmp_path / "map.db")}
+    rig.start({**values, "trust_odometry": at_first})
+    send(rig, STEPS, CLOSURES)
+    rig.settle()
+    rig.start({**values, "trust_odometry": not at_first})
+    assert_only_steps_follow(edges_of(rig), not at_first)
+    rig.set_parameter("trust_odometry", at_first)
+    assert_only_steps_follow(edges_of(rig), at_first)
+    rig.crash()
+    for trust in (True, False):
+        read_graph(tmp_path / "map.db").add_to(sync := Synchronizer(trust_odometry=trust))
+        sync.solve()
+        assert_only_steps_follow(sync.edges(), trust)
+
+
+def test_kimeras_odometry_is_trusted_between_keys_too_large_for_keyframe_numbers(rig):
+    rig.start(KIMERA)
+    keys = [2**63 + n for n in range(4)]
+    send_kimera(rig, pairwise(keys), [(keys[0], keys[3], planar(3))])
+    rig.expect("map", f"robot0/{keys[3]}", planar(3))
+    assert edges_of(rig).trusted.tolist() == [True, True, True, False]
+
+
+def test_steps_that_skip_ids_are_fused_apart_from_closures():
+    sync, count = Synchronizer(), 2 * CROWDED
+    for stamp in range(count):
+        sync.add_edge(
+            1, 5, [1, 0, 0], [0, 0, 0, 1], stamp=stamp, trusted=("odometry", None)[stamp % 2]
+        )
+    sync.solve()
+    edges = sync.edges()
+    assert len(edges) < count and edges.count[edges.odometry].sum() == count // 2
+    assert edges.trusted.tolist() == edges.odometry.tolist()
+
+
+def test_only_a_pose_between_frames_can_be_odometry():
+    sync = Synchronizer()
+    for refused in (
+        lambda: sync.add_edge(1, 5, [1, 0, 0], None, trusted="odometry"),
+        lambda: sync.add_edge(1, 5, [1, 0, 0], [0, 0, 0, 1], trusted="yes"),
+        lambda: sync.add_prior(1, [1, 0, 0], [0, 0, 0, 1], trusted="odometry"),
+        lambda: sync.add_gravity(1, [0, 0, 1], 0.1, trusted="odometry"),
+    ):
+        with pytest.raises(InputError, match="trusted must be"):
+            refused()
+    assert not len(sync.edges())

@@ -111,4 +111,4 @@ def test_a_clock_that_jumps_back_under_a_moving_robot_keeps_the_segment(track):
 def test_a_restarted_run_branches_off_where_it_departs(track):
     follow(track, straight(0, 41))
     keyframes = follow(track, [planar(0, y / 10) for y in range(11)])
-    assert keyframes[0].step.source == "r1/0" and keyframes[0].step.trusted
+    assert keyframes[0].step.source == "r1/0" and keyframes[0].step.trusted == "odometry"
