@@ -27,25 +27,31 @@ def _from_xy_yaw(x: float, y: float, yaw: float) -> list[float]:
     return [x, y, 0, 0, 0, np.sin(yaw / 2), np.cos(yaw / 2)]
 
 
-def _gtsam_pose(pose: Floats, planar: bool) -> Any:
+def gtsam_pose(pose: Floats, planar: bool) -> Any:
     if planar:
         return gtsam.Pose2(*_xy_yaw(pose))
     return gtsam.Pose3(gtsam.Rot3.Quaternion(pose[6], *pose[3:6]), pose[:3])
+
+
+def pose_noise(information: Floats, planar: bool) -> Any:
+    order = _PLANAR if planar else _ROTATION_FIRST
+    return gtsam.noiseModel.Gaussian.Information(information[order])
+
+
+def origin_prior(planar: bool) -> Any:
+    """A factor that holds the first pose."""
+    prior = gtsam.PriorFactorPose2 if planar else gtsam.PriorFactorPose3
+    held = gtsam.noiseModel.Isotropic.Sigma(3 if planar else 6, 1e-3)
+    return prior(0, gtsam_pose(se3.IDENTITY, planar), held)
 
 
 def factors_of(graph: Graph) -> list[Any]:
     """One for each edge, and last a prior on the first pose."""
     planar = graph.planar
     between = gtsam.BetweenFactorPose2 if planar else gtsam.BetweenFactorPose3
-    prior = gtsam.PriorFactorPose2 if planar else gtsam.PriorFactorPose3
-    weighted = gtsam.noiseModel.Gaussian.Information
     rows = zip(graph.source, graph.target, graph.edges, graph.information, strict=True)
-    factors = [
-        between(i, j, _gtsam_pose(z, planar), weighted(w[_PLANAR if planar else _ROTATION_FIRST]))
-        for i, j, z, w in rows
-    ]
-    held = gtsam.noiseModel.Isotropic.Sigma(3 if planar else 6, 1e-3)
-    return [*factors, prior(0, _gtsam_pose(se3.IDENTITY, planar), held)]
+    factors = [between(i, j, gtsam_pose(z, planar), pose_noise(w, planar)) for i, j, z, w in rows]
+    return [*factors, origin_prior(planar)]
 
 
 def factor_graph(factors: list[Any]) -> Any:
@@ -73,7 +79,7 @@ def _dead_reckoning(graph: Graph) -> Floats:
 def _values(poses: Floats, planar: bool) -> Any:
     values = gtsam.Values()
     for k, pose in enumerate(poses):
-        values.insert(k, _gtsam_pose(pose, planar))
+        values.insert(k, gtsam_pose(pose, planar))
     return values
 
 

@@ -2,95 +2,122 @@
 
 from __future__ import annotations
 
+import json
+import time
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.pose_graphs import DATA
-from dq_sync_ros import Synchronizer, io
-from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros import Synchronizer
+from dq_sync_ros.core.arrays import Floats
 from dq_sync_ros.tools import metrics
 
-NAMES = ("kitti_02", "kitti_09", "bicocca", "lecture_hall", "berlin", "sugar_0054", "cracker_0001")
+FOLDER = DATA / "field"
+NAMES = tuple(sorted(path.stem for path in FOLDER.glob("*.npz")))
+
+Positions = Mapping[str, Floats]
+
+
+class Measurement(NamedTuple):
+    source: str  # empty for a fix
+    target: str
+    xyz: Floats
+    xyzw: Floats | None  # None for a position alone, whose information is 3 by 3
+    information: Floats
+    stamp: int
+    odometry: bool
+
+    def adder(self, sync: Synchronizer) -> Callable[[], bool]:
+        """The call that adds it, with its arguments ready."""
+        values = self.target, self.xyz, self.xyzw, self.information, self.stamp
+        if self.source:
+            return partial(sync.add_edge, self.source, *values)
+        return partial(sync.add_prior, *values)
+
+
+class Run(NamedTuple):
+    """Keyframe by keyframe."""
+
+    final: Positions
+    live: Positions  # of each keyframe when it was the newest
+    seconds: float  # of CPU
 
 
 @dataclass(frozen=True, eq=False)
 class Recording:
-    """The keyframes are numbered from zero. A higher number is an object that they see."""
-
-    graph: io.PoseGraph
-    source: Ints
-    target: Ints
-    known: Ints  # the keyframes that have a true position
-    truth: Floats
+    family: str
+    planar: bool
+    steps: dict[str, list[Measurement]]  # each keyframe in turn, with what came with it
+    truth: Positions
+    unaided: float  # the error of odometry alone or, where there are fixes, of those alone
+    peers: dict[str, float]  # the errors of other solvers' maps, as the file has them
 
     @classmethod
     def load(cls, name: str) -> Recording:
-        graph = io.read_graph(DATA / "recorded" / f"{name}.g2o", information="gtsam")
-        truth = np.loadtxt(DATA / "recorded" / f"{name}.truth.txt")
-        source, target = np.array(graph.sources, int), np.array(graph.targets, int)
-        return cls(graph, source, target, truth[:, 0].astype(int), truth[:, 1:])
+        with np.load(FOLDER / f"{name}.npz") as file:
+            about = json.loads(file["about"].item())
+            truth = dict(zip(file["known"].tolist(), file["truth"], strict=True))
+            labels = [file[key].tolist() for key in ("newest", "source", "target", "odometry")]
+            rows = zip(*labels, file["xyz"], file["xyzw"], file["information"], strict=True)
+        steps: dict[str, list[Measurement]] = {}
+        for stamp, (newest, source, target, odometry, xyz, xyzw, weight) in enumerate(rows, 1):
+            if np.isnan(xyzw).any():
+                xyzw, weight = None, weight[:3, :3].copy()
+            measurement = Measurement(source, target, xyz, xyzw, weight, stamp, odometry)
+            steps.setdefault(newest, []).append(measurement)
+        return cls(about["family"], about["planar"], steps, truth, about["alone"], about["maps"])
 
     @property
-    def keyframes(self) -> int:
-        return int(self.target[self.target - self.source == 1].max()) + 1
+    def measurements(self) -> list[Measurement]:
+        return [measurement for step in self.steps.values() for measurement in step]
 
-    def steps(self) -> list[tuple[list[int], list[io.Prior]]]:
-        """For each keyframe, the edges that come with it, odometry first, and the fixes."""
-        steps: list[tuple[list[int], list[io.Prior]]] = [([], []) for _ in range(self.keyframes)]
-        for row in np.argsort(np.abs(self.source - self.target), kind="stable").tolist():
-            ends = self.source[row], self.target[row]
-            steps[max(end for end in ends if end < len(steps))][0].append(row)
-        for prior in self.graph.priors:
-            steps[int(prior.frame)][1].append(prior)
-        return steps
+    @property
+    def has_fixes(self) -> bool:
+        return any(not measurement.source for measurement in self.measurements)
 
-    def error(self, positions: Floats) -> float:
-        """RMS metres: after a rigid fit, unless fixes say where the map is."""
-        positions = positions[self.known]
-        if self.graph.priors:
-            return float(np.sqrt(((positions - self.truth) ** 2).sum(axis=1).mean()))
-        return float(np.sqrt(np.mean(metrics.position_errors(positions, self.truth) ** 2)))
+    def error(self, positions: Positions) -> float:
+        """RMS metres: after a rigid fit or, if fixes say where the map is, over the ground."""
+        names = [name for name in self.truth if name in positions]
+        found, truth = (
+            np.array([side[name] for name in names]) for side in (positions, self.truth)
+        )
+        if self.has_fixes:
+            distances = np.linalg.norm((found - truth)[:, :2], axis=1)
+        else:
+            distances = metrics.position_errors(found, truth)
+        return float(np.sqrt(np.mean(distances**2)))
 
-    def positions(self, sync: Synchronizer) -> Floats:
-        snapshot = sync.snapshot()
-        return snapshot.xyz[np.argsort(snapshot.number)[: self.keyframes]]
-
-    def unaided(self) -> Floats:
-        """The positions by odometry alone or, where there are fixes, by those alone."""
-        if self.graph.priors:
-            return np.array([fixes[0].xyz for _, fixes in self.steps()])
-        sync, rows = Synchronizer(), np.abs(self.source - self.target) == 1
-        ends = self.source[rows], self.target[rows]
-        sync.add_edges(*ends, self.graph.xyz[rows], self.graph.xyzw[rows])
-        return self.positions(sync)
-
-    def batch(self, seed: int | None = None) -> Synchronizer:
+    def batch(self, seed: int | None = None) -> Positions:
         """Solved at once. A seed shuffles the measurements."""
-        sync, graph, priors = Synchronizer(), self.graph, list(self.graph.priors)
-        rows = np.arange(len(self.source))
+        sync, measurements = Synchronizer(planar=self.planar), self.measurements
         if seed is not None:
-            rng = np.random.default_rng(seed)
-            rows, priors = rng.permutation(rows), [priors[k] for k in rng.permutation(len(priors))]
-        columns = self.source, self.target, graph.xyz, graph.xyzw, graph.information
-        sync.add_edges(*(column[rows] for column in columns))
-        for prior in priors:
-            sync.add_prior(prior.frame, prior.xyz, prior.xyzw, prior.information)
+            order = np.random.default_rng(seed).permutation(len(measurements))
+            measurements = [measurements[row] for row in order]
+        for measurement in measurements:
+            measurement.adder(sync)()
         sync.solve()
-        return sync
+        return _positions(sync)
 
-    def online(self) -> tuple[Synchronizer, Floats]:
-        """Keyframe by keyframe, refined only on request; and each position when it was new."""
-        sync, graph, live = Synchronizer(), self.graph, []
-        sync.add_frame(0)
-        for frame, (rows, fixes) in enumerate(self.steps()):
-            for row in rows:
-                ends = graph.sources[row], graph.targets[row]
-                sync.add_edge(*ends, graph.xyz[row], graph.xyzw[row], graph.information[row])
-            for fix in fixes:
-                sync.add_prior(fix.frame, fix.xyz, fix.xyzw, fix.information)
+    def online(self) -> Run:
+        """Refined only on request."""
+        sync, live = Synchronizer(planar=self.planar), {}
+        calls = {name: [each.adder(sync) for each in step] for name, step in self.steps.items()}
+        start = time.process_time()
+        for keyframe, adders in calls.items():
+            for add in adders:
+                add()
             sync.update()
             if sync.needs_refinement:
                 sync.refine()
-            live.append(sync.pose(frame)[0])
-        return sync, np.array(live)
+            live[keyframe] = sync.pose(keyframe)[0]
+        seconds = time.process_time() - start
+        return Run(_positions(sync), live, seconds)
+
+
+def _positions(sync: Synchronizer) -> Positions:
+    snapshot = sync.snapshot()
+    return dict(zip(snapshot.frames, snapshot.xyz, strict=True))

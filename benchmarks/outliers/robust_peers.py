@@ -1,95 +1,109 @@
-"""GTSAM's robust solvers on a recording. They are told that odometry is true."""
+"""GTSAM's iSAM2 with a Cauchy kernel on one robot's recording. It is told that odometry is true."""
 
 from __future__ import annotations
 
+import time
 from typing import Any
 
 import gtsam
 import numpy as np
 
 from benchmarks import peers
-from benchmarks.outliers.recordings import Recording
-from benchmarks.pose_graphs import Graph
+from benchmarks.outliers.recordings import Measurement, Recording, Run
+from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Floats
 
+_NOISE = gtsam.noiseModel
 
-class RobustPeers:
+
+class RobustIsam2:
     def __init__(self, recording: Recording) -> None:
-        self._recording, graph = recording, recording.graph
-        self._planar, self._steps = graph.planar, recording.steps()
-        poses = np.hstack([graph.xyz, graph.xyzw])
-        edges = Graph(recording.source, recording.target, poses, graph.information, graph.planar)
-        *self._edges, self._anchor = peers.factors_of(edges)
-        self._odometry = edges.odometry
+        self._recording, measurements = recording, recording.measurements
+        # GTSAM is faster in the plane, so it gets every graph that lies there as a 2D one.
+        self._planar = recording.planar or all(map(_is_flat, measurements))
+        ends = (name for each in measurements for name in (each.source, each.target) if name)
+        self._keys = {name: key for key, name in enumerate(dict.fromkeys(ends))}
 
-    def gnc(self) -> list[Floats]:
-        """The positions by graduated non-convexity, with each of its schedulers."""
-        factors, guess, known = self._problem(cauchy=False)
-        found = []
-        for scheduler in gtsam.GncScheduler.Linear, gtsam.GncScheduler.SuperLinear:
-            parameters = gtsam.GncLMParams()
-            parameters.setKnownInliers(known)
-            parameters.setScheduler(scheduler)
-            found.append(gtsam.GncLMOptimizer(factors, guess, parameters).optimize())
-        return list(map(self._positions, found))
-
-    def cauchy(self) -> Floats:
-        factors, guess, _ = self._problem(cauchy=True)
-        return self._positions(gtsam.LevenbergMarquardtOptimizer(factors, guess).optimize())
-
-    def isam2(self) -> tuple[Floats, Floats] | None:
-        """With the Cauchy kernel: the positions at the end, and live. None if it throws."""
-        solver, live = gtsam.ISAM2(), []
-        pose = solver.calculateEstimatePose2 if self._planar else solver.calculateEstimatePose3
+    def run(self) -> Run | None:
+        """None if it throws. Only `update` and reading the newest pose are timed."""
+        solver, live, seconds = gtsam.ISAM2(), {}, 0.0
+        estimate = solver.calculateEstimatePose2 if self._planar else solver.calculateEstimatePose3
         try:
-            for frame in range(len(self._steps)):
-                factors, guess = self._step(frame, True, pose, solver.valueExists)
-                solver.update(peers.factor_graph([factor for factor, _ in factors]), guess)
-                live.append([*pose(frame).translation(), 0.0][:3])
+            for keyframe, step in self._recording.steps.items():
+                factors, placed = list(map(self._factor, step)), {}
+                if not live:
+                    factors.append(anchor := self._anchor())
+                    placed[0] = anchor.prior()
+                guess = self._guess(step, placed, solver.valueExists, estimate)
+                new, key = peers.factor_graph(factors), self._keys[keyframe]
+                start = time.process_time()
+                solver.update(new, guess)
+                pose = estimate(key)
+                seconds += time.process_time() - start
+                live[keyframe] = _position(pose)
+            values = solver.calculateEstimate()
         except RuntimeError:
             return None
-        return self._positions(solver.calculateEstimate()), np.array(live)
+        pose_at = values.atPose2 if self._planar else values.atPose3
+        final = {name: _position(pose_at(self._keys[name])) for name in self._recording.truth}
+        return Run(final, live, seconds)
 
-    def _problem(self, cauchy: bool) -> tuple[Any, Any, list[int]]:
-        """All factors, dead reckoning, and which factors are known to be true."""
-        values, factors = gtsam.Values(), []
-        pose = values.atPose2 if self._planar else values.atPose3
-        for frame in range(len(self._steps)):
-            new, guess = self._step(frame, cauchy, pose, values.exists)
-            values.insert(guess)
-            factors += new
-        known = [index for index, (_, true) in enumerate(factors) if true]
-        return peers.factor_graph([factor for factor, _ in factors]), values, known
+    def _anchor(self) -> Any:
+        """A prior on the first keyframe, which is vague if fixes say where the map is."""
+        if fix := next((each for each in self._recording.measurements if not each.source), None):
+            vague = _NOISE.Diagonal.Sigmas([1e3, 1e3, np.pi])
+            return gtsam.PriorFactorPose2(0, gtsam.Pose2(*fix.xyz[:2], 0.0), vague)
+        return peers.origin_prior(self._planar)
 
-    def _step(self, frame: int, cauchy: bool, pose: Any, exists: Any) -> tuple[list[Any], Any]:
-        """A keyframe's factors, each with whether it is known to be true, and its new poses."""
-
-        def noise(model: Any) -> Any:
-            kernel = gtsam.noiseModel.mEstimator.Cauchy.Create(1.0)
-            return gtsam.noiseModel.Robust.Create(kernel, model) if cauchy else model
-
-        (rows, fixes), factors, placed = self._steps[frame], [], {}
-        if frame == 0:
-            placed[0], anchor = self._anchor.prior(), self._anchor
-            if fixes:  # they say where the map is
-                placed[0] = gtsam.Pose2(*fixes[0].xyz[:2], 0.0)
-                vague = gtsam.noiseModel.Diagonal.Sigmas([1e3, 1e3, np.pi])
-                anchor = gtsam.PriorFactorPose2(0, placed[0], vague)
-            factors.append((anchor, True))
-        for row in rows:
-            edge, true = self._edges[row], bool(self._odometry[row])
-            (i, j), z = edge.keys(), edge.measured()
-            if not (exists(j) or j in placed):
-                placed[j] = (placed.get(i) or pose(i)).compose(z)
-            factors.append((edge if true else type(edge)(i, j, z, noise(edge.noiseModel())), true))
-        for fix in fixes:
-            model = noise(gtsam.noiseModel.Gaussian.Information(fix.information[:2, :2]))
-            factors.append((gtsam.PoseTranslationPrior2D(frame, fix.xyz[:2], model), False))
+    def _guess(
+        self, step: list[Measurement], placed: dict[int, Any], exists: Any, estimate: Any
+    ) -> Any:
+        """Values for what is `placed`, and for the step's new frames, by odometry if it can."""
+        for each in sorted(step, key=lambda each: not each.odometry):
+            if not each.source or exists(new := self._keys[each.target]) or new in placed:
+                continue
+            known = self._keys[each.source]
+            start = placed[known] if known in placed else estimate(known)
+            if each.xyzw is None:
+                placed[new] = start.transformFrom(each.xyz[:2])
+            else:
+                pose = np.r_[each.xyz, each.xyzw]
+                placed[new] = start.compose(peers.gtsam_pose(pose, self._planar))
         guess = gtsam.Values()
         for key, value in placed.items():
             guess.insert(key, value)
-        return factors, guess
+        return guess
 
-    def _positions(self, values: Any) -> Floats:
-        pose = values.atPose2 if self._planar else values.atPose3
-        return np.array([[*pose(k).translation(), 0.0][:3] for k in range(len(self._steps))])
+    def _factor(self, measurement: Measurement) -> Any:
+        source, target, xyz, xyzw, information, _, odometry = measurement
+        j = self._keys[target]
+        if source and xyzw is not None:
+            noise = peers.pose_noise(information, self._planar)
+            between = gtsam.BetweenFactorPose2 if self._planar else gtsam.BetweenFactorPose3
+            pose = peers.gtsam_pose(np.r_[xyz, xyzw], self._planar)
+            return between(self._keys[source], j, pose, noise if odometry else _cauchy(noise))
+        if xyzw is not None or not self._planar:
+            raise ValueError("fixes and sightings of points must be positions in the plane")
+        if not source:
+            noise = _NOISE.Gaussian.Information(information[:2, :2])
+            return gtsam.PoseTranslationPrior2D(j, xyz[:2], _cauchy(noise))
+        # GTSAM's Python has no compiled factor for a point's position, but one for its bearing and
+        # range. The information is carried over to those.
+        (x, y), distance = xyz[:2], float(np.hypot(*xyz[:2]))
+        slopes = np.array([[-y, x / distance], [x, y / distance]])
+        noise = _cauchy(_NOISE.Gaussian.Information(slopes.T @ information[:2, :2] @ slopes))
+        bearing = gtsam.Rot2(np.arctan2(y, x))
+        return gtsam.BearingRangeFactor2D(self._keys[source], j, bearing, distance, noise)
+
+
+def _is_flat(measurement: Measurement) -> bool:
+    xyzw = se3.IDENTITY[3:] if measurement.xyzw is None else measurement.xyzw
+    return not (measurement.xyz[2] or xyzw[:2].any())
+
+
+def _cauchy(noise: Any) -> Any:
+    return _NOISE.Robust.Create(_NOISE.mEstimator.Cauchy.Create(1.0), noise)
+
+
+def _position(pose: Any) -> Floats:
+    return np.array([*pose.translation(), 0.0][:3])

@@ -287,6 +287,6 @@ def summary(solver: Solver) -> Summary:
         waiting=int(count[left_out[waiting]].sum()),
         cost=solver.estimate.cost,
         mended=dict(solver.mended),
-        findings=solver.judge.findings(solver.estimate),
+        findings=solver.judge.findings,
         gravity=levels,
     )

@@ -10,7 +10,15 @@ import numpy as np
 
 from dq_sync_ros.core.arrays import Flags, Floats, Ints, surviving, where
 from dq_sync_ros.core.certificate.verdict import Certificate, certify
-from dq_sync_ros.core.estimation import dqgpm, gravity, placement, refinement, revision, sparse
+from dq_sync_ros.core.estimation import (
+    covariance,
+    dqgpm,
+    gravity,
+    placement,
+    refinement,
+    revision,
+    sparse,
+)
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph import fusion
 from dq_sync_ros.core.graph.frames import Frames
@@ -126,13 +134,16 @@ class Solver:
             if not defer:
                 self._start_over()
         elif overdue and not defer and self.judge.in_doubt:  # the caller does not refine
-            self._review()
+            self._review(hasty=True)
         elif 8 * self.measurements.removed > self.measurements.size:
             self._compact()
 
     def refine(self) -> None:
         self.update()
-        if self.settings.refinement:
+        # A refinement that was asked for is part of a stream. Any other may be the last.
+        hasty = self.needs_refinement
+        review = self.judge.due if hasty else self.judge.unreviewed
+        if self.settings.refinement and (self._recheck or not review):
             revision.refine(self.estimate)
             if self._recheck:
                 rival = self._from_cold(np.concatenate([self.estimate.rows, self.estimate.waiting]))
@@ -140,8 +151,8 @@ class Solver:
                 if rival.cost < 0.999 * self.estimate.cost:
                     self.estimate = rival
         self._recheck = False
-        if self.judge.unreviewed:
-            self._review()
+        if review:
+            self._review(hasty and not self.judge.disturbed)
 
     def solve(self, progress: Progress) -> None:
         self._fuse_crowds()
@@ -159,6 +170,12 @@ class Solver:
         certificate, self.estimate = certify(self.estimate, improve and self.settings.refinement)
         return certificate
 
+    def covariance(self, frame: int) -> Floats:
+        """A frame's 6-by-6 marginal covariance, on its own axes."""
+        if self.settings.robust:
+            self.judge.follow()
+        return covariance.of_frame(self.estimate, frame, 3 if self.settings.planar else 6)
+
     def warm_start(self, accepted: Flags, poses: Floats | None) -> None:
         """Take verdicts on the rows that stand, and the frames' poses if they are known."""
         self._compact()
@@ -168,8 +185,8 @@ class Solver:
         self.estimate = Estimate.from_cold(
             measurements, rows, len(self.frames), self._effort, poses
         )
-        self.estimate = self.judge.resume(self.estimate)
-        self.judge.unreviewed = self.settings.robust
+        if self.settings.robust:
+            self.judge.resume(self.estimate)
         self._start_afresh()
 
     @property
@@ -217,8 +234,8 @@ class Solver:
             if not revision.drop(estimate, gone, new[instead]):
                 return False
             self.pending = [] if instead.all() else [new[~instead]]
-            if self.settings.robust and (self._any_left_out() or self.judge.has_breaks):
-                self.judge.unreviewed = True
+            if self.settings.robust and (self._any_left_out() or self.judge.has_weights):
+                self.judge.disturbed = True
                 if (measurements.trust[gone] > 0).any() and not instead.any():
                     return False  # a row that was stated to be true may have forced the verdicts
             change, least = abs(estimate.cost - before), min(estimate.cost, before)
@@ -263,7 +280,7 @@ class Solver:
             self._rejudge |= not measurements.position_only[closing].all()
             return False
         if self.settings.robust:
-            passed = self.judge.screen(estimate, closing, provisional)
+            passed = self.judge.gate(estimate, closing, provisional)
             if passed is None:
                 return False
             closing = closing[passed]
@@ -277,7 +294,7 @@ class Solver:
         elif len(closing):
             flops = max(_QUICK, 0 if defer else _QUICK_A_ROW * estimate.matrix.size)
             revision.accept(estimate, closing, self.settings.refine_tolerance, flops)
-            if self._drifted() and not (self._recheck or self.judge.unreviewed):
+            if self._drifted() and not (self._recheck or self.judge.in_doubt):
                 revision.renew_bound(estimate, closing)
         return True
 
@@ -294,9 +311,13 @@ class Solver:
         for rows in self.deferred:
             accepted[rows] = False
         progress("initialising")
-        if judged := self.judge.search(None if self._rejudge else accepted, progress):
-            self._adopt(judged)
+        if self.settings.robust:
+            # While positions leave a heading open, none of them can be heard to first order.
+            turning = any(each.heading for each in self.estimate.gauge.loose)
+            judged = not (self._rejudge or turning) and self._any_judged(accepted)
+            self._adopt(self.judge.review(accepted if judged else None, progress, judged))
         else:
+            self.judge.forget()
             estimate = self._from_cold(self.measurements.usable())
             # Poses that were refined must not fall back to DQGPM's own answer.
             refined = self.estimate.optimum > _NOTICEABLE or self.estimate.strained
@@ -305,13 +326,16 @@ class Solver:
             self.estimate = estimate
         self._start_afresh()
 
+    def _any_judged(self, accepted: Flags) -> bool:
+        return not self.measurements.trusted(where(accepted), self.settings.trust_odometry).all()
+
     def _start_afresh(self) -> None:
         self._stale = self._rejudge = self._recheck = False
         self.pending, self.deferred = [], []
 
-    def _review(self) -> None:
+    def _review(self, hasty: bool) -> None:
         self._compact()
-        self._adopt(self.judge.review(self.estimate))
+        self._adopt(self.judge.review(self.estimate, silent, hasty))
 
     def _adopt(self, estimate: Estimate) -> None:
         if self.settings.refinement:

@@ -245,7 +245,7 @@ class Synchronizer:
     def covariance(self, frame: Name) -> Floats:
         """The 6-by-6 marginal covariance of `pose(frame)`, on the frame's own axes."""
         solver, at = self._solver, self._solver.frames.find(frame)
-        covariance = self._run(solver.judge.covariance, solver.estimate, at)
+        covariance = self._run(solver.covariance, at)
         if solver.estimate.gauge.oriented[at]:
             return covariance
         axes = np.kron(np.diag([1.0, 0.0]), se3.rotation_matrix(solver.estimate.poses[at, 3:]))

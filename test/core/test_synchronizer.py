@@ -11,7 +11,7 @@ from synthetic import LEVEL, distance, laps, poses_of, scattered, shape_distance
 
 from dq_sync_ros import Edges, InputError, Snapshot, SolveError, Synchronizer
 from dq_sync_ros.core.algebra import se3
-from dq_sync_ros.core.estimation import dqgpm, revision, sparse
+from dq_sync_ros.core.estimation import dqgpm, refinement, revision, sparse
 
 GRAPHS = {"3d": laps(0), "2d": laps(1, planar=True), "dense": scattered(2, 80)}
 
@@ -239,6 +239,11 @@ def test_a_solve_that_diverges_leaves_the_last_good_poses(monkeypatch, call):
     before = poses_of(sync, graph.names)
     with monkeypatch.context() as patch, pytest.raises(SolveError, match="last good poses"):
         patch.setattr(dqgpm, "iterate", lambda _, __, poses, *rest: (poses * np.nan, True))
+        patch.setattr(
+            refinement,
+            "minimize",
+            lambda _, poses, *rest: (refinement.Point(poses * np.nan, 0, None), True),
+        )
         patch.setattr(revision, "_quiet_cut", lambda *_, raw: Diverging())
         getattr(sync, call)()
     assert np.array_equal(poses_of(sync, graph.names), before)

@@ -25,6 +25,7 @@ class Estimate(Components):
     """Components, with the solvers that move them whole. `revision` moves them in part."""
 
     dense = False  # plain steps converge fast, and a factor would fill in
+    shallow = False  # its pattern is one for marginals; see `Pattern`
     # These are made when they are needed.
     _pattern: _kernels.Pattern | None = None
     _laplacian: System | None = None
@@ -114,12 +115,20 @@ class Estimate(Components):
         self._cost = point.cost
         self.note_optimum(effort.tolerance)
 
+    def reweigh(self) -> None:
+        """Take note that the measurements' gains have changed. Nothing moves."""
+        measurements, rows = self.measurements, self.rows
+        weights = measurements.weight[rows] * measurements.gain[rows]
+        self.matrix.weight[: len(rows)] = weights * ~measurements.gravity[rows]
+        self._laplacian = self._problem = self._cost = self.changed = None
+        self.tolerance, self.optimum = math.inf, 0.0
+
     def forget_structure(self) -> None:
         self._pattern = self._laplacian = self._problem = None
 
     def pattern(self) -> _kernels.Pattern:
         if self._pattern is None:
-            self._pattern = _kernels.Pattern(*self.matrix.ends, self._free(), not self.dense)
+            self._pattern = self._new_pattern(self._free(), not self.dense)
         return self._pattern
 
     def laplacian(self) -> System:
@@ -144,9 +153,11 @@ class Estimate(Components):
             holds = self.gauge.holds(self.poses, self.points(), tilting)
             if tilting.any():
                 free = (self._free() if free is None else free) | tilting
-        ends = self.matrix.ends
-        pattern = self.pattern() if free is None else _kernels.Pattern(*ends, free, coupled)
+        pattern = self.pattern() if free is None else self._new_pattern(free, coupled)
         return refinement.Problem(self.measurements, self.rows, pattern, dof, holds)
+
+    def _new_pattern(self, free: Flags, coupled: bool) -> _kernels.Pattern:
+        return _kernels.Pattern(*self.matrix.ends, free, coupled, self.shallow)
 
     def _moving(self, rows: Ints) -> Flags | None:
         touched = np.zeros(self.size, bool)
@@ -185,10 +196,6 @@ class Estimate(Components):
         if not math.isfinite(inner(poses, poses)):
             raise SolveError(DIVERGED)
         return poses
-
-
-def looks_dense(measurements: Measurements, rows: Ints, frames: int) -> bool:
-    return _shallow(frames, len(rows), measurements.components(rows, frames)[1])
 
 
 def _shallow(frames: int, edges: int, depth: int) -> bool:

@@ -1,4 +1,4 @@
-"""How uncertain an estimate is about measurements. It may be a `Window`.
+"""How uncertain an estimate is about measurements.
 
 Everything is whitened, so that a row's own noise is the identity. A = J H⁻¹ J' is the covariance
 of the relative pose of its ends. The residual of a row outside the estimate has the covariance
@@ -7,56 +7,43 @@ I + A, and that of one inside has I - A.
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.estimation.covariance import OPEN
 from dq_sync_ros.core.estimation.estimate import Estimate
-from dq_sync_ros.core.estimation.refinement import Problem
 from dq_sync_ros.core.kernels import _kernels
 
-_OPEN = 0.1  # the information of a rotation that nothing fixes
+
+class Marginals(NamedTuple):
+    errors: Floats  # (m, dof) residuals at the optimum, which the poses may not quite have reached
+    covariances: Floats  # (m, dof, dof), the A of each
+    log_determinant: float  # of H
 
 
-def of_accepted(estimate: Estimate) -> tuple[Floats, Floats]:
-    """The (m, dof) residuals of `estimate.rows`, and the (m, dof, dof) A of each."""
-    measurements, rows, problem = estimate.measurements, estimate.rows, _linearized(estimate)
-    errors, *jacobians = _kernels.linearize(measurements, rows, estimate.poses, problem.dof)
-    ends = measurements.source[rows], measurements.target[rows]
-    return errors, problem.system.edge_covariances(*ends, *jacobians)
+def of_whole(estimate: Estimate, rows: Ints) -> Marginals:
+    """For any rows within components. A dense graph gets them from the diagonal blocks of H."""
+    measurements, poses = estimate.measurements, estimate.poses
+    problem = estimate.problem(measurements.dof)
+    problem.factorize(poses, hold=OPEN)
+    errors, by_source, by_target = _kernels.linearize(measurements, rows, poses, problem.dof)
+    source, target = measurements.source[rows], measurements.target[rows]
+    factor = problem.system.by_blocks()
+    if problem.coupled:
+        step = problem.solve(problem.at(poses).gradient)
+        errors -= np.einsum("mab,mb->ma", by_source, step[source])
+        errors -= np.einsum("mab,mb->ma", by_target, step[target])
+    inside = estimate.accepted(rows)
+    covariances = factor.edge_covariances(source, target, by_source, by_target, errors, inside)
+    return Marginals(errors, covariances, factor.log_determinant())
 
 
-def jointly(estimate: Estimate, rows: Ints) -> tuple[Floats, Floats]:
-    """A few rows' (k, dof) residuals at the optimum, and their joint A as (k, dof, k, dof).
+def nearby(estimate: Estimate, rows: Ints, size: int) -> tuple[Floats, Floats, bool]:
+    """The residual and A of a few rows outside the estimate, were only `size` frames to move.
 
-    It takes a solve for each number of each residual.
+    That A is too small, unless the flag says that no other frame could move.
     """
-    measurements, problem, count = estimate.measurements, _linearized(estimate), len(rows)
-    errors, by_source, by_target = _kernels.linearize(
-        measurements, rows, estimate.poses, problem.dof
-    )
-    source, target, each = measurements.source[rows], measurements.target[rows], np.arange(count)
-    right = np.zeros((errors.size + 1, estimate.size, problem.dof))
-    forces = right[:-1].reshape(count, problem.dof, estimate.size, problem.dof)
-    forces[each, :, source], forces[each, :, target] = by_source, by_target
-    right[-1] = problem.at(estimate.poses).gradient
-    steps = problem.system.solve(right).transpose(1, 2, 0)
-    changes = by_source @ steps[source] + by_target @ steps[target]
-    return errors - changes[:, :, -1], changes[:, :, :-1].reshape(2 * errors.shape)
-
-
-def cost_of_adding(estimate: Estimate, rows: Ints) -> tuple[Floats, Floats]:
-    """What each of a few rows alone would add to the optimal chi2, and log det(I + A)."""
-    errors, joint = jointly(estimate, rows)
-    each = np.arange(len(rows))
-    return _kernels.surprise(errors.copy(), joint[each, :, each].copy())
-
-
-def cost_nearby(estimate: Estimate, rows: Ints, size: int) -> tuple[Floats, Floats]:
-    """`cost_of_adding` in the `Window` of that size, in a fraction of the time."""
-    return _kernels.CutProblem(_kernels.Cut(estimate, rows, size), _OPEN).cost_of_adding()
-
-
-def _linearized(estimate: Estimate) -> Problem:
-    problem = estimate.problem(estimate.measurements.dof, exact=True)
-    problem.factorize(estimate.poses, hold=_OPEN)
-    return problem
+    cut = _kernels.Cut(estimate, rows, size)
+    return *_kernels.CutProblem(cut, OPEN).predictions(), cut.closed

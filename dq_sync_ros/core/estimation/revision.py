@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from dq_sync_ros.core.arrays import Floats, Ints
+from dq_sync_ros.core.arrays import Ints
 from dq_sync_ros.core.estimation import dqgpm
 from dq_sync_ros.core.estimation.components import Backlog
 from dq_sync_ros.core.estimation.estimate import Estimate
@@ -82,16 +82,6 @@ def drop(estimate: Estimate, rows: Ints, instead: Ints = NO_ROWS) -> bool:
         estimate.moved(cut.spread())
     _relax(estimate, cut, slack, before)
     return True
-
-
-def reweigh(estimate: Estimate, rows: Ints, gains: Floats) -> None:
-    """Give accepted rows other positive gains. Every estimate of these measurements sees them."""
-    if len(rows):
-        before, slack = estimate.cost, _QUIET * estimate.typical + _NEGLIGIBLE
-        estimate.release(rows)
-        estimate.measurements.gain[rows] = gains
-        estimate.take(rows)
-        _relax(estimate, _quiet_cut(estimate, rows, slack * len(rows)), slack, before)
 
 
 def renew_bound(estimate: Estimate, rows: Ints) -> None:

@@ -69,12 +69,12 @@ class System:
         """Solve for k right-hand sides, (k, frames, dof) or (k, frames). Held frames get zero."""
         return self._factor.solve(right)
 
-    def edge_covariances(self, source: Ints, target: Ints, *jacobians: Floats) -> Floats:
-        """J H⁻¹ J' for edges of the pattern, by selected inversion of the last `factorize`."""
+    def by_blocks(self) -> _kernels.Cholesky:
+        """The last factor, in the form that gives its determinant and parts of its inverse."""
         if not isinstance(self._factor, _kernels.Cholesky):
             self._factor = _kernels.Cholesky(self.pattern, self.dof)
             self.factorize(self._values, self._damping)
-        return self._factor.edge_covariances(source, target, *jacobians)
+        return self._factor
 
 
 class _Supernodal:

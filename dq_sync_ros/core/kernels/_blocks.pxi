@@ -38,6 +38,9 @@ cdef extern from *:
     static WIDE void sum_hessians(struct Terms *, int, double *);
     static WIDE int factorize_blocks(struct Triangle *, const double *, double);
     static WIDE void invert_blocks(struct Triangle *, double *, double *);
+    static WIDE void carry_blocks(
+        struct Triangle *, const double *, int, int, const double *, const double *, const double *,
+        double *, double *);
     static WIDE void solve_blocks(struct Triangle *, int, const double *, double *);
     """
     void subtract_product(int d, const double *a, const double *b, double *out) nogil

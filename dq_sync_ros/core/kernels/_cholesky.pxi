@@ -203,22 +203,32 @@ cdef class Cholesky:
             solve_blocks(&self.f, sides, given, found)
         return solution
 
-    def edge_covariances(self, const int[::1] source, const int[::1] target, by_source, by_target):
+    def log_determinant(self):
+        cdef Py_ssize_t k, r, d = self.f.dof
+        cdef double pivots, total = 0
+        for k in range(self.f.size):
+            pivots = 1
+            for r in range(d):
+                pivots *= self.f.blocks[(self.f.starts[k] * d + r) * d + r]
+            total -= 2 * log(pivots)
+        return total
+
+    def edge_covariances(self, const int[::1] source, const int[::1] target, by_source, by_target,
+                         const double[:, ::1] errors, const uint8_t[::1] inside):
         cdef Memory scratch = Memory()
         cdef Py_ssize_t k, d = self.f.dof, area = d * d
         cdef double *inverse = scratch.doubles(self.f.starts[self.f.size] * area)
-        cdef double *scaled = scratch.doubles(self.f.size * area)
+        cdef double *work = scratch.doubles(self.f.size * area)
         covariances = np.zeros((source.shape[0], d, d))
         cdef double *out = <double *> address(covariances)
         cdef const double *first = <double *> address(by_source)
         cdef const double *second = <double *> address(by_target)
-        cdef int i, j
+        cdef const int *place = self.pattern.place_
         with nogil:
-            invert_blocks(&self.f, inverse, scaled)
+            invert_blocks(&self.f, inverse, work)
+            memset(work, 0, self.f.size * area * sizeof(double))
             for k in range(source.shape[0]):
-                i, j = self.pattern.place_[source[k]], self.pattern.place_[target[k]]
-                if d == 6:
-                    carry(&self.f, 6, inverse, i, j, first + 36 * k, second + 36 * k, out + 36 * k)
-                else:
-                    carry(&self.f, 3, inverse, i, j, first + 9 * k, second + 9 * k, out + 9 * k)
+                carry_blocks(&self.f, inverse, place[source[k]], place[target[k]], first + area * k,
+                             second + area * k, NULL if inside[k] else &errors[k, 0], work,
+                             out + area * k)
         return covariances

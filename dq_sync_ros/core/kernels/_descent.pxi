@@ -84,22 +84,22 @@ cdef class CutProblem:
         self.cut.paste(self.cut.x)
         return 0
 
-    def cost_of_adding(self):
+    def predictions(self):
         cdef Cut cut = self.cut
         cdef int k, a, b, i, j, d = self.dof
         cdef double *force = self.memory.doubles(self.length)
         cdef double *response = self.memory.doubles(self.length)
-        cdef double error[6]
         cdef double by_source[36]
         cdef double by_target[36]
-        cdef double covariance[36]
-        both = np.full((2, cut.seeds), np.inf)
-        cdef double *out = <double *> address(both)
-        for k in range(cut.seeds if self.linearize() else 0):
+        errors, covariances = np.zeros((cut.seeds, d)), np.zeros((cut.seeds, d, d))
+        cdef double *error = <double *> address(errors)
+        cdef double *covariance = <double *> address(covariances)
+        cdef bint definite = self.linearize()
+        for k in range(cut.seeds):
             i, j = cut.ends[k] * d, cut.ends[cut.count + k] * d
             whitened(cut.terms.edges, cut.rows[k], cut.terms.poses, d, error, by_source, by_target)
             memset(force, 0, self.length * sizeof(double))
-            for a in range(d):
+            for a in range(d if definite else 0):
                 memcpy(force + i, by_source + a * d, d * sizeof(double))
                 memcpy(force + j, by_target + a * d, d * sizeof(double))
                 with nogil:
@@ -108,5 +108,5 @@ cdef class CutProblem:
                 for b in range(d):
                     covariance[a * d + b] = (sum_of_products(d, by_source + b * d, response + i)
                                              + sum_of_products(d, by_target + b * d, response + j))
-            surprise_of(d, error, covariance, out + k, out + cut.seeds + k)
-        return both[0], both[1]
+            error, covariance = error + d, covariance + d * d
+        return errors, covariances

@@ -144,6 +144,7 @@ class Pattern:
 
     size: int  # free frames
     coupled: bool
+    shallow: bool  # chains are halved again and again, so that a sparse solve visits few frames
     fill: float  # blocks in the factor
     flops: float  # of a scalar factorisation
     order: Ints  # the free frames
@@ -152,7 +153,9 @@ class Pattern:
     indices: Ints  # each block's row
     slot: Ints  # each edge's block below the diagonal, or -1
 
-    def __init__(self, source: Ints, target: Ints, free: Flags, coupled: bool = True) -> None: ...
+    def __init__(
+        self, source: Ints, target: Ints, free: Flags, coupled: bool = True, shallow: bool = False
+    ) -> None: ...
 
 class Cholesky:
     """The factor behind a `System`, which describes the methods."""
@@ -160,10 +163,25 @@ class Cholesky:
     def __init__(self, pattern: Pattern, dof: int) -> None: ...
     def factorize(self, values: Floats, damping: float) -> bool: ...
     def solve(self, right: Floats) -> Floats: ...
-    def edge_covariances(self, source: Ints, target: Ints, *jacobians: Floats) -> Floats: ...
+    def log_determinant(self) -> float: ...
+    def edge_covariances(
+        self,
+        source: Ints,
+        target: Ints,
+        by_source: Floats,
+        by_target: Floats,
+        errors: Floats,
+        inside: Flags,
+    ) -> Floats:
+        """J H⁻¹ J' for each edge; an upper bound if it is not `inside`, and misses by far."""
 
-def surprise(errors: Floats, covariances: Floats) -> tuple[Floats, Floats]:
-    """r' (I + A)⁻¹ r and log det(I + A), for each row."""
+def innovations(
+    errors: Floats, covariances: Floats, inside: Flags, own: Floats, stretch: Floats
+) -> tuple[Floats, Floats]:
+    """r' S⁻¹ r and log det(S / own), for each row as it would be outside the estimate.
+
+    S is `own` I + `stretch` A. A row that nothing else constrains may get zero and infinity.
+    """
 
 class Incidence:
     """The rows at each frame. It catches up with the measurements at each use."""
@@ -215,8 +233,8 @@ class CutProblem:
     def descend(self, slack: float, steps: int) -> tuple[float, bool]:
         """Gauss-Newton. Returns too whether a step gained what it promised, to within `slack`."""
 
-    def cost_of_adding(self) -> tuple[Floats, Floats]:
-        """The `surprise` of each seed, of which none is accepted."""
+    def predictions(self) -> tuple[Floats, Floats]:
+        """Each seed's whitened residual at the optimum, and its J H⁻¹ J'. None is accepted."""
 
 def laplacian(pattern: Pattern, matrix: MeasurementMatrix) -> Floats:
     """The values of the weighted graph Laplacian."""

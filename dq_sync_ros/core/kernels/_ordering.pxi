@@ -3,37 +3,40 @@
 cdef struct Vertex:
     Py_ssize_t start  # of its neighbours in the pool
     int degree, room
-    int before, after  # among those of its degree
+    int ring, before, after  # among those of its degree
     int mark
 
 cdef enum:
     HUB = -2  # the room of a vertex with too many neighbours to keep track of. Those go last.
 
 
-cdef inline void enlist(Vertex *v, int *first, int u) nogil:
-    v[u].before, v[u].after = -1, first[v[u].degree]
-    if v[u].after >= 0:
-        v[v[u].after].before = u
-    first[v[u].degree] = u
+cdef inline void enlist(Vertex *v, int *first, int u, bint shallow) nogil:
+    """Into the ring of its degree: at the front or, for a shallow tree, at the back."""
+    cdef int ring = v[u].degree if v[u].degree > 2 or not shallow else 2
+    v[u].ring, v[u].before, v[u].after = ring, u, u
+    if first[ring] >= 0:
+        v[u].before, v[u].after = v[first[ring]].before, first[ring]
+        v[v[u].before].after = v[v[u].after].before = u
+    if first[ring] < 0 or not shallow:
+        first[ring] = u
 
 
 cdef inline void delist(Vertex *v, int *first, int u) nogil:
-    if v[u].after >= 0:
-        v[v[u].after].before = v[u].before
-    if v[u].before >= 0:
-        v[v[u].before].after = v[u].after
-    else:
-        first[v[u].degree] = v[u].after
+    v[v[u].after].before, v[v[u].before].after = v[u].before, v[u].after
+    if first[v[u].ring] == u:
+        first[v[u].ring] = v[u].after if v[u].after != u else -1
 
 
-cdef int minimum_degree(int n, int m, const int *source, const int *target, int *order) except -1:
+cdef int minimum_degree(int n, int m, const int *source, const int *target, int *order,
+                        bint shallow) except -1:
     """Order n vertices by always eliminating one with the fewest neighbours, which become a clique.
 
-    An edge with a negative end is ignored.
+    An edge with a negative end is ignored. A `shallow` order takes every other vertex of a chain
+    at a time, so that each path of the elimination tree is short.
     """
     cdef Memory memory = Memory()
     cdef Vertex *v = <Vertex *> memory.take(n, sizeof(Vertex))
-    cdef int *first = memory.ints(n + 1)
+    cdef int *first = memory.ints(n + 3)
     cdef int *clique = memory.ints(n)
     cdef Py_ssize_t used = 0, room = 4 * <Py_ssize_t> m + 16 * <Py_ssize_t> n
     cdef int *pool = <int *> malloc((room + 1) * sizeof(int))
@@ -43,7 +46,7 @@ cdef int minimum_degree(int n, int m, const int *source, const int *target, int 
         raise MemoryError("no room to order the graph")
     with nogil:
         memset(v, 0, n * sizeof(Vertex))
-        set_all(first, n + 1, -1)
+        set_all(first, n + 3, -1)
         for k in range(m):
             if source[k] >= 0 and target[k] >= 0:
                 v[source[k]].room += 1
@@ -69,7 +72,7 @@ cdef int minimum_degree(int n, int m, const int *source, const int *target, int 
                 last -= 1
                 order[last], v[u].room = u, HUB
             else:
-                enlist(v, first, u)
+                enlist(v, first, u, shallow)
 
         while done < last:
             while first[least] < 0:
@@ -78,9 +81,9 @@ cdef int minimum_degree(int n, int m, const int *source, const int *target, int 
             delist(v, first, pivot)
             order[done], v[pivot].mark, size = pivot, pivot, 0
             done += 1
-            for k in range(least):
+            for k in range(v[pivot].degree):
                 v[pool[v[pivot].start + k]].mark = pivot
-            for k in range(least):  # keep each member's neighbours outside the clique
+            for k in range(v[pivot].degree):  # keep each member's neighbours outside the clique
                 u = pool[v[pivot].start + k]
                 if v[u].room != HUB:
                     delist(v, first, u)
@@ -116,7 +119,7 @@ cdef int minimum_degree(int n, int m, const int *source, const int *target, int 
                 for a in range(size):
                     around[a] = clique[a]
                 around[k], v[u].degree = clique[size - 1], count + size - 1
-                enlist(v, first, u)
+                enlist(v, first, u, shallow)
                 least = min(least, v[u].degree)
     free(pool)
     if last < 0:
@@ -127,7 +130,7 @@ cdef int minimum_degree(int n, int m, const int *source, const int *target, int 
 @cython.final
 cdef class Pattern:
     cdef readonly int size, frames, edges
-    cdef readonly bint coupled
+    cdef readonly bint coupled, shallow
     cdef readonly double fill, flops
     cdef Memory memory
     cdef int *order_  # the free frames
@@ -143,7 +146,8 @@ cdef class Pattern:
     cdef int *factor_indices
 
     def __init__(self, const int[::1] source, const int[::1] target, const uint8_t[::1] movable,
-                 bint coupled=True):
+                 bint coupled=True, bint shallow=False):
+        self.shallow = shallow
         self.build(movable.shape[0], source.shape[0], &source[0], &target[0], &movable[0], coupled)
 
     cdef build(self, int frames, int m, const int *source, const int *target,
@@ -164,7 +168,7 @@ cdef class Pattern:
         if coupled:
             for k in range(m):
                 first[k], second[k] = self.place_[source[k]], self.place_[target[k]]
-            minimum_degree(n, m, first, second, self.order_)
+            minimum_degree(n, m, first, second, self.order_, self.shallow)
         for k in range(n):
             self.order_[k] = frame[self.order_[k]]
             self.place_[self.order_[k]] = k

@@ -1,112 +1,131 @@
-"""Which runs that are not part of the estimate bear each other out, however far apart they are."""
+"""Which measurements agree with each other: one rigid move of their observers would meet both."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.estimation.covariance import PLANAR_AXES
-from dq_sync_ros.core.rejection.assessment import SAMPLES, outer, surprise
-from dq_sync_ros.core.rejection.model import CEILING, DRIFT
-from dq_sync_ros.core.rejection.outcome import Outcome
+from dq_sync_ros.core.rejection import sources
+from dq_sync_ros.core.rejection.sources import AGREEING, Kind, Traits
+from dq_sync_ros.core.rejection.tracks import Tracks
 
-_NEIGHBOURS = 12  # that each run is compared with, to find the best one to compare all with
-_CONVINCING = 10.0  # the log odds that make a whole vote
-
-
-def groups(outcome: Outcome, runs: Ints, flipped: Flags, least: float) -> Iterator[Ints]:
-    """Disjoint groups of runs that give their first more than `least` support, the best first.
-
-    The runs are all oriented, or none is. Those that are `flipped` would move their source.
-    """
-    members, votes, count = outcome.leaders[runs], outcome.runs.votes[runs], len(runs)
-    kind = _Corrections if outcome.traits.oriented[members[0]] else _Distances
-    test, everyone = kind(outcome, members, flipped), np.arange(count)
-    near = cKDTree(test.features).query(test.features, min(count, _NEIGHBOURS + 1))[1]
-    near = near.reshape(count, -1)
-    chunks = np.array_split(everyone, 1 + count // 500)
-    support = np.concatenate(
-        [test.support(np.repeat(own, near.shape[1]), near[own].ravel()) for own in chunks]
-    ).reshape(near.shape)
-    friends = (support > least) & (near != everyone[:, None])
-    worth = np.clip(support / _CONVINCING, 0.01, 1) + 1e-3 * np.clip(support, 0, 100)
-    standing = votes + np.where(friends, votes[near] * worth, 0).sum(axis=1)
-    free = np.ones(count, bool)
-    for leader in np.argsort(-standing.round(6), kind="stable"):
-        if free[leader]:
-            free[leader] = False
-            others = everyone[free] if friends[leader].any() else everyone[:0]
-            if len(others):
-                others = others[test.support(np.full(len(others), leader), others) > least]
-            free[others] = False
-            yield runs[np.r_[leader, others]]
+_GAP = 4.0  # places without a false measurement, that a run of them may skip
+_NEAREST = 6  # earlier rows that each is compared with: a front end offers a few matches at once
 
 
-class _Corrections:
-    """Two edges agree if they ask for the same motion, within the uncertainty between them."""
+class Misses(NamedTuple):
+    """How some rows miss at some poses, on the map's axes."""
 
-    def __init__(self, outcome: Outcome, members: Ints, flipped: Flags) -> None:
-        state, rows = outcome.state, outcome.traits.rows[members]
-        measurements, poses = state.estimate.measurements, state.estimate.poses
-        self._model, self._trials = outcome.model, outcome.trials.take(members)
-        self._axes = axes = PLANAR_AXES if state.dof == 3 else list(range(6))
-        source, target = measurements.source[rows], measurements.target[rows]
-        still, moved = np.where(flipped, target, source), np.where(flipped, source, target)
-        z = np.where(flipped[:, None], se3.invert(measurements.pose[rows]), measurements.pose[rows])
-        ends = poses[moved]
-        ends[:, :3] -= ends[:, :3].mean(axis=0)  # short lever arms keep the sums accurate
-        starts = se3.compose(ends, se3.invert(z))  # where each edge puts its still frame
-        self._motions = se3.compose(poses[still], se3.invert(starts))
-        self._samples = (state.twists(still, starts) - state.twists(moved, ends))[:, axes]
-        carry = se3.adjoint(np.where(flipped[:, None], starts, ends))[:, axes][:, :, axes]
-        noise = np.linalg.inv(measurements.information[rows][:, axes][:, :, axes])
-        noise *= measurements.count[rows, None, None]
-        self._noise = carry @ noise @ carry.transpose(0, 2, 1)
-        self._spread = np.linalg.slogdet(noise)[1]
-        radius = np.sqrt((ends[:, :3] ** 2).sum(axis=1).mean()) + 1e-3
-        turned = se3.rotation_matrix(self._motions[:, 3:]).reshape(-1, 9)
-        self.features = np.hstack([self._motions[:, :3], radius * turned])
+    traits: Traits
+    here: Floats  # (m, 3), where the side that is to move has the point that is measured
+    there: Floats  # (m, 3), where the other side has it
+    turn: Floats  # (m, 4), the rotation that would meet the row
 
-    def support(self, a: Ints, b: Ints) -> Floats:
-        """The log odds that b is true if a is, or minus infinity if they clash."""
-        gaps = se3.log(se3.between(self._motions[a], self._motions[b]))[:, self._axes]
-        covariances = outer(self._samples[a] - self._samples[b]) / SAMPLES
-        chi2, spread = surprise(gaps, covariances + self._noise[a] + self._noise[b])
-        pairs = self._trials.take(b)._replace(
-            statistic=chi2, widening=spread - self._spread[b], drift=np.zeros(len(b))
+    @classmethod
+    def of(cls, tracks: Tracks, traits: Traits, poses: Floats, moving: Ints) -> Misses:
+        """`moving` is one end of each row."""
+        measurements, rows = tracks.measurements, traits.rows
+        goal = se3.compose(poses[measurements.source[rows]], measurements.pose[rows])
+        target = poses[measurements.target[rows]]
+        point = se3.transform(target, measurements.offset[rows])
+        turn = se3.multiply_quaternions(goal[:, 3:], se3.conjugate_quaternion(target[:, 3:]))
+        forward = (moving == measurements.target[rows])[:, None]
+        turn[:, :3] *= 2 * forward - 1
+        ends = np.where(forward, point, goal[:, :3]), np.where(forward, goal[:, :3], point)
+        return cls(traits, *ends, turn)
+
+    def squares(self) -> tuple[Floats, Floats]:
+        """Of the distance, and of the angle if there is one."""
+        turn = _angle(self.turn[:, 3]) * (self.traits.turn > 0)
+        return ((self.there - self.here) ** 2).sum(axis=1), turn**2
+
+    def disagreement(
+        self, tracks: Tracks, i: Ints, j: Ints, scales: Floats, horizon: float = 1e300
+    ) -> Floats:
+        """The chi2 of each row j after the move that meets row i.
+
+        `scales` are (2, m) variances, of the rows and of their odometry, which drifts over a path
+        of at most `horizon`. Positions say nothing of the move's rotation, so there are two
+        results: for any rotation, and for none.
+        """
+        traits = self.traits
+        own = np.column_stack([traits.shift, traits.turn]) * scales[0, :, None]
+        variances = own[i] + own[j]
+        for end in traits.observer, traits.anchor:
+            path, drift = tracks.between(end[i], end[j])
+            drift *= (scales[1, j] * horizon / path.clip(horizon))[:, None]
+            variances += drift
+        variances[:, 0] += drift[:, 1] * (tracks.measurements.pose[traits.rows[j], :3] ** 2).sum(
+            axis=1
         )
-        odds = self._model.log_odds(pairs)
-        # Edges that the estimate contradicts must be far closer to each other than to it.
-        closer = 3 * chi2 < np.minimum(self._trials.statistic[a], self._trials.statistic[b])
-        return np.where(closer & (odds > 0), odds, -np.inf)
+        before, after = self.here[j] - self.here[i], self.there[j] - self.there[i]
+        lever, posed = (before**2).sum(axis=1), (traits.turn[i] > 0) & (traits.turn[j] > 0)
+        gap = (
+            (np.where(posed[:, None], se3.rotate(self.turn[i], before), before) - after) ** 2
+        ).sum(axis=1)
+        least = np.where(posed, gap, (np.sqrt(lever) - np.linalg.norm(after, axis=1)) ** 2)
+        turn = _angle((self.turn[i] * self.turn[j]).sum(axis=1)) ** 2 * posed
+        shift = variances[:, 0] + variances[:, 1] * lever * posed
+        return np.array([least, gap]) / (shift + 1e-300) + turn / (variances[:, 1] + 1e-300)
 
 
-class _Distances:
-    """Two positions agree if they are as far apart as the map has them, at whatever rotation."""
+class Runs(NamedTuple):
+    """Of rejected rows. A run shares one error; a faction would be met by one move."""
 
-    def __init__(self, outcome: Outcome, members: Ints, flipped: Flags) -> None:
-        traits, misses, model = outcome.traits.take(members), outcome.misses, outcome.model
-        point, goal = misses.point[members], (misses.point + misses.shift)[members]
-        moves_observer = flipped == (
-            traits.observer == outcome.estimate.measurements.source[traits.rows]
-        )
-        self._points = np.where(moves_observer[:, None], point, goal)
-        self._goals = np.where(moves_observer[:, None], goal, point)
-        if (traits.shift_axes < 3).any():  # the heights of some are unknown
-            self._points, self._goals = self._points[:, :2], self._goals[:, :2]
-        self._slack = CEILING[3] / 2 * model.scales(traits.source) * traits.shift**2
-        self._apart = outcome.apart[members[0]] or outcome.state.problem.loose
-        # Within a map, those that miss alike are the likeliest to agree. Otherwise any pair is.
-        scatter = np.random.default_rng(0).random((len(members), 3))
-        self.features = scatter if self._apart else self._goals - self._points
+    run: Ints  # labels
+    faction: Ints
+    length: Floats  # the places by which each row makes its run longer
+    drift: Floats  # (m, 2) variances of the odometry since the row before, at both ends
+    follows: Flags  # the row is not the first of its run
 
-    def support(self, a: Ints, b: Ints) -> Floats:
-        """As for `_Corrections`, on a rough scale."""
-        here, there = (np.linalg.norm(p[a] - p[b], axis=1) for p in (self._points, self._goals))
-        slack = self._slack[a] + self._slack[b] + (DRIFT / 2 * here) ** 2
-        misfit = (here - there) ** 2 / slack
-        return np.where(misfit < 1, _CONVINCING * (1 - misfit / 2), -np.inf)
+
+def runs(tracks: Tracks, traits: Traits, poses: Floats, scales: Floats) -> Runs:
+    count, observer = len(traits.rows), traits.observer
+    if count < 2:
+        none = np.zeros(count, int)
+        return Runs(none, none, np.zeros(count), np.zeros((count, 2)), none > 0)
+    misses, track = Misses.of(tracks, traits, poses, observer), tracks.track
+    along: tuple = tracks.measurements.pose[traits.rows, 0], tracks.frames.number[traits.anchor]
+    along += tracks.frames.number[observer], track[observer]
+    anchors = np.where(track[traits.anchor], track[traits.anchor], traits.anchor)
+    orders = [np.lexsort(along), np.lexsort((*along, anchors))]
+    i, j = np.hstack([(each[:-k], each[k:]) for each in orders for k in range(1, _NEAREST + 1)])
+    i, j = np.divmod(np.unique(i * count + j), count)
+    horizon, sighted = _GAP * sources.scenes(traits)[j], traits.kind[j] == int(Kind.SIGHTINGS)
+    apart, aside = (tracks.between(end[i], end[j])[0] for end in (observer, traits.anchor))
+    near = (
+        (aside < 2 * horizon)
+        & (sighted | (apart < horizon))
+        & (traits.source[i] == traits.source[j])
+    )
+    # Two closures to places far apart agree or not as the map is bent.
+    compared = (traits.kind[j] != int(Kind.GRAVITY)) & (
+        near | (traits.kind[j] != int(Kind.CLOSURES))
+    )
+    i, j, near = i[compared], j[compared], near[compared]
+    agree, shared = misses.disagreement(tracks, i, j, scales, _GAP * sources.PLACE) < AGREEING
+    shared &= near
+    run, faction = _labels(i[shared], j[shared], count), _labels(i[agree], j[agree], count)
+
+    order = np.lexsort((*along, run))
+    before, after = order[:-1], order[1:]
+    length, drift, follows = np.zeros(count), np.zeros((count, 2)), np.zeros(count, bool)
+    follows[after] = run[before] == run[after]
+    length[after], drift[after] = tracks.between(observer[before], observer[after])
+    length /= sources.scenes(traits)
+    drift *= (2 - (track[traits.anchor] == 0))[:, None] * (_GAP / length.clip(_GAP))[:, None]
+    return Runs(run, faction, length.clip(0, _GAP) * follows, drift * follows[:, None], follows)
+
+
+def _labels(i: Ints, j: Ints, count: int) -> Ints:
+    return connected_components(sparse.csr_matrix((np.ones(len(i)), (i, j)), (count, count)))[1]
+
+
+def _angle(cosine: Floats) -> Floats:
+    """Of a rotation, from the scalar part of its quaternion."""
+    return 2 * np.arccos(np.minimum(np.abs(cosine), 1))

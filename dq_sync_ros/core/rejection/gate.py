@@ -1,185 +1,229 @@
-"""The quick judgement of new measurements, before they can move anything."""
+"""The quick judgement of new measurements, by what the last review learned, in a window."""
 
 from __future__ import annotations
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from dq_sync_ros.core.arrays import Flags, Ints, surviving
+from dq_sync_ros.core.arrays import Flags, Floats, Ints
 from dq_sync_ros.core.estimation import marginals
 from dq_sync_ros.core.estimation.estimate import Estimate
-from dq_sync_ros.core.estimation.window import Window
-from dq_sync_ros.core.graph.frames import WORLD, Frames
-from dq_sync_ros.core.graph.measurements import Measurements
 from dq_sync_ros.core.kernels import _kernels
-from dq_sync_ros.core.rejection import bounds, events, odometry, outcome, sources
-from dq_sync_ros.core.rejection.assessment import surprise
-from dq_sync_ros.core.rejection.model import Model, Trials, drifts, peaks
-from dq_sync_ros.core.rejection.outcome import NARROW
-from dq_sync_ros.core.rejection.repeats import Repeats
-from dq_sync_ros.core.rejection.schedule import Schedule
-from dq_sync_ros.core.rejection.sources import Kind, Traits
-from dq_sync_ros.core.rejection.start import VAGUE
+from dq_sync_ros.core.rejection import model, sources
+from dq_sync_ros.core.rejection.model import Hearing, Noise
+from dq_sync_ros.core.rejection.sources import AGREEING, Kind
+from dq_sync_ros.core.rejection.stated import TOLERATED
 from dq_sync_ros.core.rejection.tracks import Tracks
 
-_MOST_DOUBTFUL = 32  # rows, beyond which a search of the whole graph is the better judge
-_NEARBY, _AROUND = 12, 400  # frames of the windows that are tried
-_CLOSE_CALL = 2.0  # log odds
-_RECENT = 128  # rejected rows that a new one is compared with
+_MOST_DOUBTFUL = 32  # rows, beyond which a review is the quicker judge
+_WINDOWS = 16, 64, 256, 1024  # frames; the last takes a millisecond or two along a chain
+_RECENT = 8  # rejected rows that a new one is compared with
+_REMEMBERED = 1024  # places
+_ALIKE = 0.001  # of the chi2: misses that differ by 3 % are one, as a turn acts on a lever
+_GROWTH = 1.2  # of a run or a streak of rejections, at which it gets another review
+_IDLE = 0.1  # places by which a run grows while its robot stands, as its wheels may be digging
+_DOUBT = 2.0  # nats of surprise for a rejection that a wider window might have reversed
+_CLOSE = 4.0  # times its variance: a closure that odometry misses by no more is a close call
+_CHI2 = np.geomspace(1, model.FAR, 40)  # at which a tail is compared with a false value
+
+
+class _Kind(NamedTuple):
+    """What all rows between the same sorts of frames have in common."""
+
+    source: int
+    kind: int
+    axes: int
+    robot: int
+    forward: bool  # the observer is the target
+    most: int  # repeats that count in full
+    sure: float  # the chi2 up to which a row is true, even if its ends cannot move
+
+
+class _Rejected(NamedTuple):
+    source: int
+    travel: float
+    error: Floats
+    length: float  # of its run so far, in places
 
 
 class Gate:
-    """Goes by the model of the last review, and tells the schedule of reasons for the next."""
+    """It also keeps count of the evidence that the next review would have."""
 
-    def __init__(
-        self, measurements: Measurements, frames: Frames, tracks: Tracks, schedule: Schedule
+    def __init__(self, tracks: Tracks) -> None:
+        self.tracks = tracks
+        self.streaks: dict[int, tuple[int, float]] = {}  # by robot: rejections in a row, events
+        self.records: dict[tuple[str, int], float] = {}  # the longest that reviews have let stand
+        self._rejected: list[_Rejected] = []
+        self._counts: dict[tuple, int] = {}  # by place
+        self.start({}, True)
+
+    def start(self, learned: dict[int, Noise], as_stated: bool) -> None:
+        self.learned, self.as_stated = dict(learned), as_stated
+        self.surprise = 0.0  # nats, that new rows have cost beyond what the model expects
+        self.news = 0  # rows that a review may judge or weigh otherwise
+        self.urgent = False
+        self.weighted = bool(
+            (self.tracks.measurements.gain[: self.tracks.measurements.size] != 1).any()
+        )
+        self.scaled = self.tracks.measurements.size  # the steps before have their gains
+        self._kinds: dict[tuple, _Kind] = {}
+
+    def scale_steps(self) -> None:
+        """Give new steps the gain of their odometry. They place a frame, so nothing moves."""
+        measurements, tracks = self.tracks.measurements, self.tracks
+        first, self.scaled = self.scaled, measurements.size
+        for row in () if self.as_stated else range(first, measurements.size):
+            a, b = measurements.source.item(row), measurements.target.item(row)
+            if row + 1 in (tracks.step.item(a), tracks.step.item(b)):
+                step, drift = tracks.travel[a] - tracks.travel[b], tracks.variance[[a, b], 0]
+                standing = bool(step**2 < sources.STILL * abs(drift[0] - drift[1]))
+                measurements.gain[row] = 1 / self._odometry(tracks.frames.robot.item(a), standing)
+
+    def screen(
+        self, estimate: Estimate, rows: Ints, trusted: Flags, leniency: float
+    ) -> Flags | None:
+        """Which rows within components fit, with their gains set. None if too many may not."""
+        measurements, passed, heard, wide = self.tracks.measurements, [], 0, 0
+        measurements.gain[rows], poses = 1, estimate.poses
+        squares = (_kernels.chi2(measurements, rows, poses) / leniency).tolist()
+        for row, chi2, sure in zip(rows.tolist(), squares, trusted.tolist(), strict=True):
+            kind, noise, count, travel = self._enter(row)
+            chi2 /= noise.variance
+            weight = (noise.tail + kind.axes) / (noise.tail + chi2) / noise.variance
+            if not (fits := chi2 <= model.limit(kind.axes)):
+                one = np.array([row], np.intc)
+                error = _kernels.linearize(measurements, one, poses, measurements.dof)[0][0]
+                last, self.news = self._follows(kind, error, noise), self.news + 1
+                if count > 1 and not sure and (last or chi2 < kind.sure):
+                    fits = not last  # its place has been heard
+                elif (heard := heard + 1) > _MOST_DOUBTFUL:
+                    return None
+                else:
+                    fits, weight, chi2, moves = self._hear(
+                        estimate, row, kind, noise, error, bool(last), leniency
+                    )
+                    wide += fits and moves and kind.kind == Kind.CLOSURES
+                    self.surprise += (not fits and moves) * _DOUBT / count
+                if not (fits or sure):
+                    self._reject(kind, travel, error, last, count)
+            share = min(kind.most / count, 1) if self.as_stated else weight / count
+            measurements.gain[row] = 1 if sure else share
+            self.news += share != 1
+            self.weighted |= share != 1
+            if fits:
+                variance = 1 / noise.variance if self.as_stated else 1  # that is in force
+                chi2 = min(chi2 / max(variance, 1), 2 * model.limit(kind.axes))
+                self.surprise = max(self.surprise + (chi2 - TOLERATED * kind.axes) / 2 / count, 0)
+                if self.streaks and not sure and kind.kind != Kind.GRAVITY:
+                    self.streaks.pop(kind.robot, None)
+            passed.append(fits)
+        self.urgent |= wide > 1  # each may fit alone, and the two not together
+        return np.array(passed, bool)
+
+    def _odometry(self, robot: int, standing: bool = False) -> float:
+        return self.learned.get(sources.odometry_of(robot) + standing, Noise()).variance
+
+    def _enter(self, row: int) -> tuple[_Kind, Noise, int, float]:
+        """A row's kind and noise, how many its place has had, and how far its observer has come."""
+        tracks = self.tracks
+        measurements, robot = tracks.measurements, tracks.frames.robot
+        a, b = measurements.source.item(row), measurements.target.item(row)
+        on_a, on_b, number = tracks.track.item(a), tracks.track.item(b), tracks.frames.number
+        key: tuple = robot.item(a), robot.item(b), not on_a, not on_b, not a, number[a] > number[b]
+        key += measurements.position_only[row], measurements.gravity[row]
+        key += (measurements.odometry[row],)
+        kind = self._kinds.get(key) or self._kinds.setdefault(key, self._describe(row))
+        noise, count = self.learned[kind.source], 1
+        from_a, from_b = tracks.travel.item(a), tracks.travel.item(b)
+        if kind.kind not in (Kind.ODOMETRY, Kind.EDGES):
+            reach = sources.SPOT if self.as_stated else noise.reach
+            ends = (on_a or a, int(from_a / reach + 1e-6)), (on_b or b, int(from_b / reach + 1e-6))
+            place = kind.source, *sorted(ends)
+            count = self._counts[place] = self._counts.pop(place, 0) + 1
+            if len(self._counts) > _REMEMBERED:
+                del self._counts[next(iter(self._counts))]
+        return kind, noise, count, from_b if kind.forward else from_a
+
+    def _describe(self, row: int) -> _Kind:
+        traits = sources.describe(self.tracks, np.array([row], np.intc))
+        source, axes, observer = int(traits.source[0]), int(traits.axes[0]), int(traits.observer[0])
+        if not (noise := self.learned.get(source, Noise())).reach:
+            noise = self.learned[source] = noise._replace(reach=sources.reach(self.tracks, traits))
+        false = model.near_miss(_CHI2, axes) - math.log(noise.near)
+        sure = _CHI2[model.student(_CHI2, axes, noise.tail) < false].max(initial=0)
+        sure = min(sure, model.tail_end(axes, noise.tail))
+        forward = observer == self.tracks.measurements.target[row]
+        most = sources.most_repeats(traits.kind)
+        robot = self.tracks.frames.robot.item(observer)
+        return _Kind(source, int(traits.kind[0]), axes, robot, forward, int(most[0]), sure)
+
+    def _follows(self, kind: _Kind, error: Floats, noise: Noise) -> _Rejected | None:
+        """The latest rejected row of its source that misses as it does."""
+        alike = 2 * AGREEING * max(noise.variance, 1) + _ALIKE * (error @ error)
+        for other in reversed(self._rejected):
+            if other.source == kind.source and len(other.error) == len(error):
+                gap = other.error - error
+                if gap @ gap < min(alike, error @ error / 4):
+                    return other
+        return None
+
+    def _reject(
+        self, kind: _Kind, travel: float, error: Floats, last: _Rejected | None, count: int
     ) -> None:
-        self._measurements, self._frames, self._tracks = measurements, frames, tracks
-        self._schedule, self._repeats = schedule, Repeats(measurements, frames, tracks)
-        self.shared = False  # some rows share their weight
-        self.streaks: dict[int, int] = {}  # by robot, its latest rejections in a row
-        self.restarts: dict[int, float] = {}  # by robot, the stamp from which it counts anew
-        self.restated: dict[int, float] = {}  # as `fixes.understatement` gives it
-        self._rejected: Ints = np.empty(0, np.intc)  # the latest
-        self._extent = 0, 0.0  # the frames that the map had when it was measured, and its extent
+        """Any run, or streak of one robot, that has grown enough may now outweigh the map."""
+        length = 0.0
+        if last:
+            length = last.length + min(abs(travel - last.travel) / sources.PLACE + _IDLE / count, 1)
+        self._rejected.append(_Rejected(kind.source, travel, error, length))
+        del self._rejected[:-_RECENT]
+        self._note(("run", kind.source), length + 1)
+        if kind.kind != Kind.GRAVITY:
+            rows, events = self.streaks.get(kind.robot, (0, 0.0))
+            self.streaks[kind.robot] = rows + 1, events + (count == 1)
+            self._note(("streak", kind.robot), events + (count == 1))
 
-    def screen(self, estimate: Estimate, rows: Ints, trusted: Flags, model: Model) -> Flags | None:
-        """Which rows within components fit. None if they are too many to be judged singly."""
-        measurements = self._measurements
-        if self.restated:
-            fixes = rows[~trusted & measurements.position_only[rows]]
-            for row in fixes[measurements.source[fixes] == WORLD].tolist():
-                robot = self._frames.robot[measurements.target[row]]
-                measurements.gain[row] = 1 / self.restated.get(robot, 1.0)
-        passed = _kernels.chi2(measurements, rows, estimate.poses) <= model.floor
-        if np.count_nonzero(passed) < len(rows):
-            doubtful = rows[~passed]
-            if len(doubtful) > _MOST_DOUBTFUL:
-                return None
-            passed[~passed] = self._test(estimate, doubtful, model)
-        return passed
+    def _note(self, key: tuple[str, int], size: float) -> None:
+        if size > _GROWTH * self.records.get(key, 1 / _GROWTH + 0.01):  # at first, more than one
+            self.records[key], self.urgent = size, True
 
-    def note(self, estimate: Estimate, row: int, passed: bool, model: Model) -> None:
-        """Take note of the verdict on a row that is not trusted, and give it its weight."""
-        measurements, schedule = self._measurements, self._schedule
-        if not passed:
-            in_run, elsewhere = self._echoes(estimate, row, model)
-            # While positions leave a rotation open, there is no telling which of them agree.
-            schedule.reject(in_run, elsewhere or bool(estimate.gauge.loose))
-            self._rejected = np.append(self._rejected[-_RECENT:], np.intc(row))
-            for robot in self._robots(row):
-                self.streaks[robot] = self.streaks.get(robot, 0) + 1
-                if elsewhere and not in_run and self.streaks[robot] > 2:
-                    schedule.alarm()
-        elif self.streaks:  # The robot was right, then. So a marker may have moved.
-            streaks = [self.streaks.pop(robot, 0) for robot in self._robots(row)]
-            schedule.doubt(max(streaks, default=0) > 2 and schedule.echoed)
-        if passed and measurements.information.item(row, 5, 5) < VAGUE**-2:
-            turn = _kernels.largest_turn(measurements, np.array([row], np.intc), estimate.poses)
-            if turn > VAGUE:  # it may have passed for its vagueness alone
-                schedule.suspect()
-        self.shared |= self._repeats.add(row, estimate)
+    def _hear(
+        self,
+        estimate: Estimate,
+        row: int,
+        kind: _Kind,
+        noise: Noise,
+        error: Floats,
+        follows: bool,
+        leniency: float,
+    ) -> tuple[bool, float, float, bool]:
+        """A row's verdict, weight and statistic, and whether it would bend the map.
 
-    def is_renumbered(self, row: int) -> bool:
-        """Whether a trusted row is a step of a robot that is known to count anew."""
-        measurements = self._measurements
-        if not measurements.odometry[row] or (stamp := measurements.stamp[row]) is None:
-            return False
-        if stamp >= self.restarts.get(self._frames.robot[measurements.target[row]], np.inf):
-            return True
-        if odometry.is_late(measurements, self._frames, self._tracks, row):
-            self._schedule.hint()
-        return False
-
-    def start_from(self, traits: Traits, accepted: Flags, rejected: Flags) -> None:
-        """Go on from the verdicts of a search."""
-        rows, robots = traits.rows, self._frames.robot[traits.observer]
-        self._rejected = np.sort(rows[rejected])[-_RECENT:]
-        self._repeats.recall(rows)
-        self.shared = bool((self._measurements.gain[rows] * traits.restated < 0.999).any())
-        for robot in list(self.streaks):
-            own = (robots == robot) & (traits.kind != Kind.GRAVITY)
-            since = own & rejected & (rows > rows[own & accepted].max(initial=-1))
-            if streak := min(self.streaks.pop(robot), int(np.count_nonzero(since))):
-                self.streaks[robot] = streak
-
-    def renumber(self, new_rows: Ints) -> None:
-        self._repeats.recall(new_rows[:0])
-        self._rejected = surviving(self._rejected, new_rows)
-
-    def _test(self, estimate: Estimate, rows: Ints, model: Model) -> Flags:
-        """The verdicts on rows that do not fit the poses as they are, each alone."""
-        measurements, passed = self._measurements, np.zeros(len(rows), bool)
-        if not self.streaks:  # else a row may go on from rejected ones, which `_weigh` looks for
-            passed = marginals.cost_nearby(estimate, rows, _NEARBY * len(rows))[0] <= model.floor
-            if np.count_nonzero(passed) == len(rows):
-                return passed
-        root = estimate.root[measurements.target[rows]]
-        passed |= measurements.gravity[rows] & ~estimate.gauge.level[root] & (root != WORLD)
-        if not passed.all():  # but for a component's first gravity, which nothing can test
-            passed[~passed] = self._weigh(estimate, rows[~passed], model)
-        return passed
-
-    def _weigh(self, estimate: Estimate, rows: Ints, model: Model) -> Flags:
-        """What fits with too little uncertainty fits all the more with all of it.
-
-        So a row costs a factorisation of the whole graph only if a window does not pass it, and no
-        bound refutes it.
+        The window grows as long as that could make it pass.
         """
-        if estimate.size > 1.25 * self._extent[0]:
-            self._extent = estimate.size, outcome.extent(estimate)
-        traits, count = self._describe(rows), len(rows)
-        misses = sources.misses(self._measurements, traits, estimate.poses)
-        drift = drifts(traits, np.linalg.norm(misses.shift, axis=1), traits.path)
-        statistic, widening = np.zeros((2, count))
-        peak = peaks(traits, self._extent[1])
-        trials = Trials(traits.source, traits.axes, statistic, widening, peak, drift)
-        odds, open_ = np.full(count, -np.inf), np.ones(count, bool)
-        if estimate.size > 2 * _AROUND:
-            statistic[:], widening[:] = marginals.cost_nearby(
-                estimate, rows, _AROUND + _NEARBY * count
-            )
-            odds = model.log_odds(trials)
-            open_ = (odds <= 0) & ~bounds.refuted(traits, misses, trials, self._tracks, model)
-        if open_.any():
-            statistic[open_], widening[open_] = marginals.cost_of_adding(estimate, rows[open_])
-            odds[open_] = model.log_odds(trials.take(open_))
-
-        wide = widening >= NARROW * traits.axes
-        self._schedule.doubt(bool((open_ & wide & (np.abs(odds) < _CLOSE_CALL)).any()))
-        if np.count_nonzero(together := (odds > 0) & wide) > 1:
-            size = estimate.size if open_[together].any() else _AROUND * len(rows)
-            self._schedule.doubt(_clash(estimate, rows[together], size) > model.floor)
-        # A rejected run must not come to pass just because the map grows vague.
-        for at in np.flatnonzero((odds > 0) & wide):
-            odds[at] *= not self._echoes(estimate, rows[at], model)[0]
-        return odds > 0
-
-    def _echoes(self, estimate: Estimate, row: int, model: Model) -> tuple[bool, bool]:
-        """Whether a row agrees with a rejected one in its own run, and with one outside it."""
-        earlier = self._rejected[self._measurements.count[self._rejected] > 0]
-        if not len(earlier):
-            return False, False
-        traits, others = self._describe(np.append(earlier, np.intc(row))), np.arange(len(earlier))
-        misses, last = sources.misses(self._measurements, traits, estimate.poses), 0 * others - 1
-        alike = events.agree(traits, misses, last, others, model.scales(traits.source[-1:]), True)
-        near = events.neighbours(traits, self._tracks, last, others)
-        return bool((alike & near).any()), bool((alike & ~near).any())
-
-    def _describe(self, rows: Ints) -> Traits:
-        return sources.describe(self._measurements, self._frames, self._tracks, rows, self.restated)
-
-    def _robots(self, row: int) -> set[int]:
-        measurements, robot = self._measurements, self._frames.robot
-        if measurements.gravity[row]:
-            return set()
-        return {robot.item(measurements.source[row]), robot.item(measurements.target[row])} - {-1}
-
-
-def _clash(estimate: Estimate, rows: Ints, size: int) -> float:
-    """What rows add to chi2 together, beyond what each adds alone, if so many frames may move."""
-    if size < estimate.size:
-        estimate, rows = Window(estimate, rows, size), np.arange(len(rows), dtype=np.intc)
-    errors, joint = marginals.jointly(estimate, rows)
-    each, together = np.arange(len(rows)), joint.reshape(1, errors.size, errors.size)
-    alone = surprise(errors, np.eye(errors.shape[1]) + joint[each, :, each])[0].sum()
-    return float(surprise(errors.reshape(1, -1), np.eye(errors.size) + together)[0][0] - alone)
+        rows, tracks, odometry = np.array([row], np.intc), self.tracks, self._odometry(kind.robot)
+        traits, outside, widening = sources.describe(tracks, rows), np.zeros(1, bool), -math.inf
+        noises, stretch = Noise(*np.array(noise)[:, None]), model.stretch(np.array([odometry]))
+        split = error[: 2 if len(error) == 3 else 3] ** 2
+        misses = split.sum() * traits.shift, (error @ error - split.sum()) * traits.turn
+        hopeful = sources.could_be_drift(tracks, traits, *misses, model.DRIFT * max(odometry, 1))[0]
+        if not hopeful and error @ error > model.FAR * noise.variance * leniency:
+            return False, 1.0, 0.0, False
+        for size in _WINDOWS:
+            errors, covariances, closed = marginals.nearby(estimate, rows, size)
+            covariances *= odometry if self.as_stated else 1  # as the stated gains lack it
+            slip = model.DRIFT if size == _WINDOWS[0] else 1  # wheels may just have slipped
+            whitened = errors, covariances, outside
+            hearing = Hearing.of(traits, noises, whitened, np.ones(1), slip * stretch, leniency)
+            fits, growing = hearing.odds(follows)[0] > 0, hearing.widening[0] > widening + 1
+            widening = hearing.widening[0]
+            if fits or closed or not (hopeful and growing and widening > 1):
+                break
+        far = not fits and hearing.statistic[0] > model.DRIFT * model.limit(kind.axes)
+        far &= closed or not growing or size < _WINDOWS[-1]
+        moves = not (hearing.narrow[0] or far)
+        if moves and not fits and kind.kind == Kind.CLOSURES and not follows:
+            odometry = max(odometry, 1)
+            self.urgent |= sources.could_be_drift(tracks, traits, *misses, _CLOSE * odometry)[0]
+        return bool(fits), hearing.weight[0], hearing.statistic[0] / leniency, moves

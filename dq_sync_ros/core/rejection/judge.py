@@ -1,4 +1,4 @@
-"""All that the solver asks of rejection."""
+"""All that the solver asks of rejection: a `gate` for new measurements, and a `review`."""
 
 from __future__ import annotations
 
@@ -6,205 +6,246 @@ from collections.abc import Callable
 
 import numpy as np
 
-from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.estimation import covariance
+from dq_sync_ros.core.arrays import Flags, Ints
 from dq_sync_ros.core.estimation.estimate import Estimate
 from dq_sync_ros.core.graph.frames import WORLD, Frames
 from dq_sync_ros.core.graph.measurements import Measurements
-from dq_sync_ros.core.rejection import challenges, findings, merging
+from dq_sync_ros.core.kernels import _kernels
+from dq_sync_ros.core.rejection import descent, findings, joins, model, restarts, starts, stated
+from dq_sync_ros.core.rejection.belief import Belief
+from dq_sync_ros.core.rejection.evidence import Evidence
 from dq_sync_ros.core.rejection.findings import Finding
 from dq_sync_ros.core.rejection.gate import Gate
-from dq_sync_ros.core.rejection.model import CEILING, Model
-from dq_sync_ros.core.rejection.outcome import Breaks, Outcome
-from dq_sync_ros.core.rejection.schedule import Schedule
-from dq_sync_ros.core.rejection.search import Search
+from dq_sync_ros.core.rejection.sources import Kind
 from dq_sync_ros.core.rejection.tracks import Tracks
 from dq_sync_ros.core.settings import Settings
 
-_LOST = 5  # rejections in a row
+_LOST = 5  # rejections in a row, which chance does not explain
+_PATIENCE = 2.0  # nats of surprise that call for a review; more while reviews change nothing
+_MOST_PATIENCE, _ROWS_A_NAT = 16.0, 50  # and more in a large map, as its review costs more
+_THIN = 5  # events, so few that one false one may be all that has strained the odometry
+_MORE = 3.0  # times the rejections at which it starts from cold again, so that it seldom does
+_MORE_FIXES = 1.5  # sooner with fixes, as the first of them place the robot for all the rest
+_BENT = 2.0  # times the variance of odometry, beyond what its estimate wavers by
+_SMALL = 1000  # rows, which a review goes through in the time of a few updates
+_LARGE = 5000  # rows, from which a review takes a second, and waits for them to grow by 1 %
 
 
 class Judge:
-    """Gives verdicts on the measurements, and knows when they are due for a review."""
-
     def __init__(self, measurements: Measurements, frames: Frames, settings: Settings) -> None:
         self.settings = settings
         self._measurements, self._frames = measurements, frames
         self._tracks = Tracks(measurements, frames)
-        self._tried: dict[int, int] = {}
-        self._breaks: Breaks
-        self._findings: tuple[Finding, ...]
-        self._forget()
+        self.forget()
+
+    def forget(self) -> None:
+        """Have all be as it states, with nothing learned."""
+        self._tracks.forget()
+        self._measurements.gain[:] = 1
+        self._gate, self._challenges = Gate(self._tracks), starts.Challenges()
+        self._findings: tuple[Finding, ...] = ()
+        self._restarts: dict[int, float] = {}  # by robot, the stamp from which it counts anew
+        self._patience, self._rows, self._judged = _PATIENCE, 0, 0  # at the last review
+        self._size = 0  # the frames at that time
+        self._suspects, self._strain = 0, 1.0  # at the last start from odometry
+        self._broken = False
+        self.disturbed = False  # the verdicts may rest on rows that are gone
 
     @property
     def limit(self) -> float:
         """The chi2 within which two measurements of one pair agree."""
-        noise = max((each.typical for each in self._model.sources.values()), default=1.0)
-        return CEILING[self._measurements.dof] * self.settings.rejection_scale * max(noise, 1.0)
+        variance = max((1.0, *(each.variance for each in self._gate.learned.values())))
+        return 2 * model.limit(self._measurements.dof) * self.settings.rejection_scale * variance
+
+    @property
+    def in_doubt(self) -> bool:
+        """Whether the evidence has changed so much that a review should not wait."""
+        gate = self._gate
+        return gate.urgent or gate.surprise >= self._patience or gate.news > 10 + self._judged
 
     @property
     def unreviewed(self) -> bool:
         """Whether a review may change verdicts or gains."""
-        if self._unreviewed or self._schedule.is_pending(self._measurements.size):
-            return True
-        if not self._gate.shared:
-            return False
-        self._tracks.follow(self.settings.trust_odometry)
-        return self._measurements.removed > 0 or self._tracks.reshaped
-
-    @unreviewed.setter
-    def unreviewed(self, value: bool) -> None:
-        self._unreviewed = value
+        grown = self._rows < _LARGE or self._measurements.size > 1.01 * self._rows
+        looped = self._measurements.size - self._rows != self._frames.size - self._size
+        news = self._gate.news or (looped and (self.has_weights or self._rows < _SMALL))
+        return self.settings.robust and (self.disturbed or self.in_doubt or (bool(news) and grown))
 
     @property
-    def in_doubt(self) -> bool:
-        """Whether a review should not wait."""
-        return self._schedule.due
+    def due(self) -> bool:
+        """Whether a refinement that is needed should take a review along."""
+        gate = self._gate
+        return self.disturbed or self.in_doubt or (gate.as_stated and 20 * gate.news > self._judged)
 
     @property
-    def has_breaks(self) -> bool:
-        return bool(self._breaks)
+    def has_weights(self) -> bool:
+        return self._gate.weighted
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        lost = (k for k, (rows, _) in self._gate.streaks.items() if rows >= _LOST and k >= 0)
+        return (*self._findings, *(findings.of_lost(self._frames, robot) for robot in lost))
 
     def may_join(self, estimate: Estimate, rows: Ints) -> bool:
         """Whether measurements between components need no vote."""
-        needed = merging.edges_needed(estimate, self._frames, rows, self.settings.merge_votes)
+        needed = joins.edges_needed(estimate, self._frames, rows, self.settings.merge_votes)
         return bool((needed == 1).all())
 
-    def screen(self, estimate: Estimate, rows: Ints, provisional: bool) -> Flags | None:
-        """Which new measurements within components pass. None if that takes a search.
-
-        The estimate is `provisional` if it has just been joined by edges that nothing has tested.
-        """
-        gate, model, trust_odometry = (
-            self._gate,
-            self._current_model(),
-            self.settings.trust_odometry,
-        )
-        self._tracks.follow(trust_odometry)
-        trusted = self._measurements.trusted(rows, trust_odometry)
-        if (passed := gate.screen(estimate, rows, trusted, model)) is None:
-            return None
-        verdicts = list(zip(rows.tolist(), passed.tolist(), trusted.tolist(), strict=True))
-        for at, (row, fits, sure) in enumerate(verdicts):
-            if sure and gate.is_renumbered(row):
-                passed[at] = False
-            elif not fits and (sure or provisional):  # another edge may be at fault
-                return None
-        for row, fits, sure in verdicts:
-            if not sure:
-                gate.note(estimate, row, fits, model)
-        return passed
-
-    def search(self, accepted: Flags | None, progress: Callable[[str], None]) -> Estimate | None:
-        """A roughly refined estimate from cold, with verdicts revised from `accepted`, if given.
-
-        None if rejection is off.
-        """
-        if not self.settings.robust:
-            self._measurements.gain[:] = 1
-            self._forget()
-            return None
-        search = self._new_search(progress)
-        if accepted is None or not accepted[search.traits.rows].any():
-            self._tried = {}
-            return self._adopt(search, search.from_cold(self._tried), from_cold=True)
-        estimate = search.solve(accepted[search.traits.rows], self._breaks)
-        return self._adopt(search, self._review(search, estimate), from_cold=False)
-
-    def review(self, estimate: Estimate) -> Estimate:
-        """The estimate itself, or a roughly refined one with better verdicts."""
-        search, before = self._new_search(), estimate.accepted()
-        void = any(before[rows].any() for rows in search.renumbered.values())
-        if search.weigh(self._breaks) or void or not self.settings.refinement:
-            estimate = search.solve(before[search.traits.rows], self._breaks)
-        best, from_cold = self._review(search, estimate), self._schedule.second_opinion_due
-        if from_cold and isinstance(best, Outcome):
-            # The order of arrival may have led the verdicts astray.
-            rival = search.from_cold(dict(self._tried))
-            best = rival if isinstance(rival, Estimate) or rival.beats(best) else search.keep(best)
-        estimate = self._adopt(search, best, from_cold)
-        changed = (estimate.accepted() != before)[search.traits.rows]
-        material = changed & ~best.narrow if isinstance(best, Outcome) else changed
-        self._schedule.learn(fruitful=bool(material.any()))
-        return estimate
-
-    def resume(self, estimate: Estimate) -> Estimate:
-        """Take stored poses and verdicts, and find the gains that go with them."""
-        if self.settings.robust:
-            search = self._new_search()
-            self._breaks = challenges.evident_breaks(estimate, self._tracks)
-            if search.weigh(self._breaks):
-                estimate = search.solve_at(estimate)
-            accepted = estimate.accepted()[search.traits.rows]
-            self._hand_to_gate(search, accepted, ~accepted, from_cold=True)
-        return estimate
+    def follow(self) -> None:
+        """Take note of the steps that have come."""
+        self._tracks.follow(self.settings.trust_odometry)
+        self._gate.scale_steps()
 
     def renumber(self, new_rows: Ints) -> None:
         """Follow a compaction of the measurements."""
         self._tracks.forget()
-        self._gate.renumber(new_rows)
-        self._unreviewed |= self._gate.shared
-        breaks = self._breaks.items()
-        self._breaks = {int(new_rows[row]): votes for row, votes in breaks if new_rows[row] >= 0}
+        self._gate.scaled = int(np.count_nonzero(new_rows[: self._gate.scaled] >= 0))
+        self._challenges = starts.Challenges()
 
-    def covariance(self, estimate: Estimate, frame: int) -> Floats:
-        """A frame's 6-by-6 marginal covariance, on its own axes."""
-        return covariance.of_frame(estimate, frame, 3 if self.settings.planar else 6)
+    def resume(self, estimate: Estimate) -> None:
+        """Take stored poses and verdicts. The poses show which steps were broken."""
+        self.forget()
+        measurements, rows = self._measurements, estimate.rows
+        steps = rows[measurements.odometry[rows] & ~measurements.trusted(rows, False)]
+        weights = model.step_weights(
+            _kernels.chi2(measurements, steps, estimate.poses), 1, np.ones(1)
+        )
+        self._broken = bool((weights < model.BROKEN).any())
+        evidence = Evidence(self._tracks, self.settings, lambda _: None)
+        measurements.gain[evidence.traits.rows] = evidence.stated_gains
+        measurements.gain[steps] = np.where(weights < model.BROKEN, weights, 1)
+        self._gate.start({}, True)
+        estimate.reweigh()
+        self.disturbed = True
 
-    def findings(self, estimate: Estimate) -> tuple[Finding, ...]:
-        lost = (robot for robot, streak in self._gate.streaks.items() if streak >= _LOST)
-        return (*self._findings, *(findings.of_lost(self._frames, robot) for robot in lost))
+    def gate(self, estimate: Estimate, rows: Ints, provisional: bool) -> Flags | None:
+        """Which new measurements within components pass. None if that takes a review.
 
-    def _forget(self) -> None:
-        self._tracks.forget()
-        self._schedule, self._unreviewed = Schedule(), False
-        self._gate = Gate(self._measurements, self._frames, self._tracks, self._schedule)
-        self._model = Model(self._measurements.dof, self.settings.rejection_scale)
-        self._breaks, self._findings = {}, ()
+        The estimate is `provisional` if it has just been joined by edges that nothing has tested.
+        """
+        measurements, settings = self._measurements, self.settings
+        self.follow()
+        trusted = measurements.trusted(rows, settings.trust_odometry)
+        if (passed := self._gate.screen(estimate, rows, trusted, settings.rejection_scale)) is None:
+            return None
+        if np.count_nonzero(trusted) and (steps := trusted & measurements.odometry[rows]).any():
+            robots = self._frames.robot[measurements.target[rows]].tolist()
+            since = [self._restarts.get(robot, np.inf) for robot in robots]
+            void = steps & (restarts.stamps(self._tracks, rows) >= since)
+            self._gate.urgent |= bool((steps & ~void & restarts.late(self._tracks, rows)).any())
+            passed, trusted = passed & ~void, trusted & ~void
+        # A row that must be true, or an untested join, may be why another fails.
+        return None if np.count_nonzero(~passed & (trusted | provisional)) else passed
 
-    def _current_model(self) -> Model:
-        dof, leniency = self._measurements.dof, self.settings.rejection_scale
-        if self._model.dof != dof or self._model.leniency != leniency:
-            self._model = Model(dof, leniency)
-        return self._model
+    def review(
+        self, known: Estimate | Flags | None, progress: Callable[[str], None], hasty: bool = False
+    ) -> Estimate:
+        """A rough estimate of the cheapest belief: from an estimate, from verdicts, or from cold.
 
-    def _new_search(self, progress: Callable[[str], None] = lambda stage: None) -> Search:
-        self._tracks.forget()
-        self._tracks.follow(self.settings.trust_odometry)
-        return Search(self._measurements, self._frames, self._tracks, self.settings, progress)
-
-    def _review(self, search: Search, estimate: Estimate) -> Outcome | Estimate:
-        if not len(search.traits.rows):
-            return estimate
-        return search.review(estimate, self._breaks, self._tried, self._current_model())
-
-    def _adopt(self, search: Search, best: Outcome | Estimate, from_cold: bool) -> Estimate:
-        measurements, traits = self._measurements, search.traits
-        if isinstance(best, Outcome):
-            estimate, self._model, self._breaks = best.estimate, best.model, best.breaks
-            found, rejected = findings.of_outcome(best, self._frames), best.rejected
-            waiting = best.apart & measurements.position_only[traits.rows]
-            estimate.waiting = traits.rows[waiting & (traits.anchor != WORLD)]
+        A `hasty` one leaves the last nats to later reviews.
+        """
+        self.follow()
+        evidence, gate = Evidence(self._tracks, self.settings, progress), self._gate
+        if not (evidence.judged.any() or evidence.twinned.any()):
+            self.forget()
+            return self._adopt(evidence, evidence.from_cold(~evidence.judged), ())
+        estimate = None if known is None else evidence.resumed(known)
+        if (not hasty or (gate.as_stated and not self._broken)) and (
+            clean := stated.evident(evidence, estimate)
+        ):
+            self._patience = self._more_patience()
+            gate.start({}, True)
+            gate.streaks = {}
+            return self._adopt(evidence, clean[0], tuple(findings.of_clean(clean[1])))
+        if estimate is None:
+            self._challenges = starts.Challenges()
+            best = self._from_cold(evidence, None)
         else:
-            estimate, self._breaks, rejected = (
-                best,
-                {},
-                ~best.accepted()[traits.rows] & ~best.apart(traits.rows),
+            best = self._from_present(self._belief(evidence, estimate), hasty)
+
+        as_stated, found = stated.stands(best), tuple(findings.of_belief(best))
+        kept = best.accepted & ~(best.broken & evidence.twinned)
+        best.accept(kept | stated.excused(best) if as_stated else kept)
+        best.fit(None)
+        rows = evidence.traits.rows
+        if as_stated:
+            self._measurements.gain[rows] = np.where(
+                best.broken, best.weights, evidence.stated_gains
             )
-            self._model = Model(measurements.dof, self.settings.rejection_scale)
-            found = findings.of_clean(estimate, traits)
-        restarts = findings.of_restarts(measurements, self._frames, search.renumbered)
-        self._findings = (*found, *restarts)
-        self._hand_to_gate(search, estimate.accepted()[traits.rows], rejected, from_cold)
+            best.estimate.reweigh()
+        best.estimate.waiting = rows[best.waiting & (self._measurements.source[rows] != WORLD)]
+        gate.start(best.learned, as_stated)
+        gate.streaks = _streaks(best)
+        self._broken = bool(best.broken.any())
+        return self._adopt(evidence, best.estimate, found)
+
+    def _from_cold(self, evidence: Evidence, best: Belief | None) -> Belief:
+        best = starts.from_cold(evidence, best, self._challenges)
+        self._suspects, self._strain = int(best.rejected.sum()), _strain(best)
+        return best
+
+    def _from_present(self, belief: Belief, hasty: bool) -> Belief:
+        before, broken = belief.accepted, belief.broken.sum()
+        moved = descent.descend(belief, hasty=hasty).moved.sum()
+        best = self._challenges.hear(belief, hasty)
+        # The order of arrival may have led it astray, if it has rejected or bent far more.
+        kind, strain = best.evidence.traits.kind, _strain(best)
+        suspects = np.count_nonzero(best.rejected & (kind != int(Kind.SIGHTINGS)))
+        thin = best.evidence.events @ (best.accepted & best.evidence.judged) < _THIN
+        growth = _MORE_FIXES if (kind == int(Kind.FIXES)).any() else _MORE
+        growth = 1 if strain > _BENT and (thin or not hasty) else growth
+        if (
+            suspects > growth * (self._suspects + 1) - 1
+            or strain > _BENT * self._strain
+            or (growth == 1 and len(kind) < _SMALL and not hasty)
+        ):
+            best = self._from_cold(best.evidence, descent.descend(best))
+        changed = (best.accepted != before) & ~best.hearing.narrow
+        self._patience = (
+            max(self._patience / 4, _PATIENCE) if changed.any() else self._more_patience()
+        )
+        if changed.any() or best.moved.sum() > moved or best.broken.sum() > broken:
+            self._gate.records = {}
+        return best
+
+    def _more_patience(self) -> float:
+        return min(2 * self._patience, _MOST_PATIENCE + self._rows / _ROWS_A_NAT)
+
+    def _belief(self, evidence: Evidence, estimate: Estimate) -> Belief:
+        """The one that the gains and the residuals stand for."""
+        traits, gate = evidence.traits, self._gate
+        noise, gains = evidence.noise(gate.learned), self._measurements.gain[traits.rows]
+        chi2 = _kernels.chi2(self._measurements, traits.rows, estimate.poses) / gains
+        chi2 /= traits.fused * self.settings.rejection_scale
+        weights = (noise.tail + traits.axes) / (noise.tail * noise.variance + chi2)
+        steps = np.where(evidence.may_slip, gains * (1 if gate.as_stated else noise.variance), 1)
+        return Belief(evidence, estimate, gate.learned, np.where(evidence.judged, weights, steps))
+
+    def _adopt(
+        self, evidence: Evidence, estimate: Estimate, found: tuple[Finding, ...]
+    ) -> Estimate:
+        stamp, self.disturbed = self._measurements.stamp, False
+        self._findings = (*found, *findings.of_restarts(evidence))
+        self._restarts = {robot: stamp[rows[0]] for robot, rows in evidence.renumbered.items()}
+        self._rows, self._judged = self._measurements.size, int(np.count_nonzero(evidence.judged))
+        self._size, estimate.shallow, self._challenges.heard = self._frames.size, False, None
         return estimate
 
-    def _hand_to_gate(
-        self, search: Search, accepted: Flags, rejected: Flags, from_cold: bool
-    ) -> None:
-        gate, stamp = self._gate, self._measurements.stamp
-        gate.start_from(search.traits, accepted, rejected)
-        gate.restarts = {robot: stamp[rows[0]] for robot, rows in search.renumbered.items()}
-        gate.restated = {robot: ratio for robot, ratio in search.restated.items() if ratio > 1}
-        suspects = int(np.count_nonzero(rejected)) if from_cold else None
-        self._schedule.reviewed(self._measurements.size, suspects)
-        self._tracks.reshaped = self._unreviewed = False
+
+def _streaks(belief: Belief) -> dict[int, tuple[int, float]]:
+    """By robot, the rows and the events that are rejected since the last that is accepted."""
+    evidence, traits = belief.evidence, belief.evidence.traits
+    robots = evidence.tracks.frames.robot[traits.observer]
+    counted, streaks = evidence.judged & (traits.kind != int(Kind.GRAVITY)), {}
+    for robot in np.unique(robots[counted & belief.rejected]).tolist():
+        own = counted & (robots == robot)
+        own &= belief.rejected & (
+            evidence.time > evidence.time[own & belief.accepted].max(initial=-1)
+        )
+        streaks[robot] = int(traits.fused[own].sum()), float(evidence.events[own].sum())
+    return streaks
+
+
+def _strain(belief: Belief) -> float:
+    """How much odometry has had to yield. A break counts as a doubling of its deviation."""
+    return starts.looseness(belief) * 4.0 ** min(int(belief.broken.sum()), 100)

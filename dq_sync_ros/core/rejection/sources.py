@@ -7,161 +7,147 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.arrays import Flags, Floats, Ints
-from dq_sync_ros.core.graph.frames import WORLD, Frames
-from dq_sync_ros.core.graph.measurements import Measurements
+from dq_sync_ros.core.graph.frames import WORLD
 from dq_sync_ros.core.rejection.tracks import Tracks
-
-_UNUSED = np.array([99.0] * 3 + [np.pi] * 3)  # deviations that say nothing about an axis
-_IN_PLANE = np.array([1, 1, 0, 0, 0, 1], bool)
-_OF_POSITION = np.array([1, 1, 1, 0, 0, 0], bool)
-_OF_GRAVITY = np.array([0, 0, 0, 1, 1, 0], bool)
 
 
 class Kind(IntEnum):
-    CLOSURES = 0  # between keyframes of one robot
-    MEETINGS = 1  # between two robots
-    SIGHTINGS = 2  # from a robot, of a frame that has no odometry
-    FIXES = 3  # priors
-    GRAVITY = 4
-    ODOMETRY = 5  # where it is not trusted
-    EDGES = 6  # any other
+    ODOMETRY = 0
+    CLOSURES = 1  # between keyframes of one robot
+    MEETINGS = 2  # between two robots
+    SIGHTINGS = 3  # from a robot, of a frame that has no odometry
+    FIXES = 4  # priors
+    GRAVITY = 5
+    EDGES = 6  # any other, such as a rig's
 
 
-_PER_ROBOT = 2 * len(Kind)
+AGREEING = 16.0  # chi2 on the loosest axes; two true measurements exceed it once in a thousand
+SOUND = 0.05**2  # square metres for each metre: ordinary wheels drift no more, whatever they state
+STILL = 0.01  # of its variance: a robot that steps less stands, and its odometry is then exact
+SPOT = 0.25  # metres of travel, within which a measurement is a mere repeat, even by stated noise
+PLACE = 3.0  # metres of travel, over which a camera or a lidar sees much the same scene
+_WANDER = 6.0  # deviations that are added to that for a receiver, whose error changes slowly
+_PRECISE = 4.0  # a place ends where odometry has twice a measurement's deviation: it cannot smooth
+_NARROWEST = 30.0  # deviations that a false measurement scatters over, however small the map
+_ALL_TURNS = 2 * np.pi, (8 * np.pi**2) ** (1 / 3)  # for each axis, in the plane and in space
+_UNUSED = np.array([99.0] * 3 + [np.pi] * 3) ** 2  # variances that say nothing about an axis
+_IN_PLANE = np.array([1, 1, 0, 0, 0, 1], bool)
+_AXES = np.array([[1, 1, 1, 1, 1, 1], [1, 1, 1, 0, 0, 0], [0, 0, 0, 1, 1, 0]], bool)
+_KINDS = len(Kind)
 
 
 class Traits(NamedTuple):
     """One entry for each of some rows."""
 
     rows: Ints
-    source: Ints  # a number for each robot's measurements of one kind, oriented or not
+    source: (
+        Ints  # a number for each robot's measurements of one kind; odd for positions or standing
+    )
+    kind: Ints
     observer: Ints  # the end that moves with a robot; of two, the later
     anchor: Ints  # the other end
     fused: Ints  # measurements in the row
-    shift: Floats  # the deviation along the loosest axis that is measured
-    turn: Floats  # the same about an axis, or infinity if none is measured
-    shift_axes: Ints  # how many are measured
-    turn_axes: Ints
-    sharpness: Floats  # the log of the stated density at its peak
-    path: Floats  # travelled between the ends, or infinity
-    restated: Floats  # the factor on the stated variance, that the deviations here include
-
-    @property
-    def kind(self) -> Ints:
-        return self.source % _PER_ROBOT // 2
-
-    @property
-    def oriented(self) -> Flags:
-        return self.turn_axes > 0
-
-    @property
-    def axes(self) -> Ints:
-        return self.shift_axes + self.turn_axes
-
-    def variance(self, measurements: Measurements) -> Floats:
-        """Of one measurement's residual, as the estimate whitens it."""
-        return measurements.gain[self.rows] * self.fused * self.restated
+    axes: Ints  # how many are measured
+    shift: Floats  # the stated variance along the loosest of them
+    turn: Floats  # the same about an axis, or zero if none is measured
+    sharpness: Floats  # the log of the whole map's volume over that of the stated deviations
 
     def take(self, which: Ints | Flags) -> Traits:
         return Traits(*(column[which] for column in self))
 
 
-class Misses(NamedTuple):
-    """How each observer would have to move, on the map's axes, to meet its measurement."""
-
-    point: Floats  # (m, 3), where the map has the point that is measured
-    shift: Floats  # (m, 3), at that point
-    turn: Floats  # (m, 3)
-
-    def take(self, which: Ints | Flags) -> Misses:
-        return Misses(*(column[which] for column in self))
-
-
-def describe(
-    measurements: Measurements,
-    frames: Frames,
-    tracks: Tracks,
-    rows: Ints,
-    restated: dict[int, float],
-) -> Traits:
-    """`restated` has, by robot, a factor on the variance of its position fixes."""
-    source, target = measurements.source[rows], measurements.target[rows]
-    mobile = tracks.track[source] > 0, tracks.track[target] > 0
-    robots = frames.robot[source], frames.robot[target]
-    swapped = np.where(mobile[0] == mobile[1], frames.backwards(source, target), mobile[0])
-    observer, anchor = np.where(swapped, source, target), np.where(swapped, target, source)
+def describe(tracks: Tracks, rows: Ints) -> Traits:
+    measurements, frames = tracks.measurements, tracks.frames
+    a, b = measurements.source[rows], measurements.target[rows]
+    robot_a, robot_b = frames.robot[a], frames.robot[b]
+    moves_a, moves_b = tracks.track[a] > 0, tracks.track[b] > 0
+    later = np.where(robot_a == robot_b, frames.number[a] > frames.number[b], robot_a > robot_b)
+    observer = np.where(np.where(moves_a == moves_b, later, moves_a), a, b)
     located, gravity = measurements.position_only[rows], measurements.gravity[rows]
 
-    kind = np.full(len(rows), Kind.EDGES.value)
-    kind[(mobile[0] != mobile[1]) | ((robots[0] < 0) != (robots[1] < 0))] = Kind.SIGHTINGS
-    both = mobile[0] & mobile[1]
-    kind[both] = np.where(robots[0] == robots[1], Kind.CLOSURES, Kind.MEETINGS)[both]
-    kind[measurements.odometry[rows]] = Kind.ODOMETRY
-    kind[source == WORLD] = Kind.FIXES
-    kind[gravity] = Kind.GRAVITY
-    robot = np.where((kind == Kind.MEETINGS) | (kind == Kind.EDGES), -1, frames.robot[observer])
+    kind = np.where(moves_a & moves_b, 1 + (robot_a != robot_b), int(Kind.EDGES))
+    kind[(moves_a != moves_b) | ((robot_a < 0) != (robot_b < 0))] = int(Kind.SIGHTINGS)
+    kind[measurements.odometry[rows] | tracks.is_step(rows)] = int(Kind.ODOMETRY)
+    kind[a == WORLD] = int(Kind.FIXES)
+    kind[gravity] = int(Kind.GRAVITY)
+    owner = (frames.robot[observer] + 1) * ((kind != 2) & (kind != 6))
 
-    count = np.maximum(measurements.count[rows], 1)
-    factor = np.ones(len(rows))
-    for each, ratio in restated.items():
-        factor[(kind == Kind.FIXES) & located & (robot == each)] = ratio
-    sigmas = np.sqrt(count[:, None] / measurements.information[rows].diagonal(axis1=1, axis2=2))
-    used = (sigmas < _UNUSED) & (_IN_PLANE | (measurements.dof == 6))
-    used[located] &= _OF_POSITION
-    used[gravity] &= _OF_GRAVITY
-    sigmas *= np.sqrt(factor)[:, None]
-    sigmas, turn_axes = np.where(used, sigmas, 0), used[:, 3:].sum(axis=1)
+    fused = np.maximum(measurements.count[rows], 1)
+    variances = fused[:, None] / measurements.information.diagonal(0, 1, 2)[rows]
+    used = (variances < _UNUSED) & _AXES[located + 2 * gravity]
+    if measurements.dof == 3:
+        used &= _IN_PLANE
+    ranges = np.repeat([tracks.extent, _ALL_TURNS[measurements.dof == 6]], 3) ** 2 / variances
+    ranges[:, :3] = np.maximum(ranges[:, :3], _NARROWEST**2)
+    loosest = (variances * used).reshape(-1, 2, 3).max(axis=2)
+    standing = (tracks.travel[a] - tracks.travel[b]) ** 2 < STILL * loosest[:, 0]
     return Traits(
         rows,
-        (robot + 1) * _PER_ROBOT + 2 * kind + (turn_axes == 0),
+        2 * (owner * _KINDS + kind) + np.where(kind, located, standing & moves_a),
+        kind,
         observer,
-        anchor,
-        count,
-        sigmas[:, :3].max(axis=1, initial=1e-15),
-        np.where(turn_axes > 0, sigmas[:, 3:].max(axis=1), np.inf),
-        used[:, :3].sum(axis=1),
-        turn_axes,
-        -np.log(np.where(used, np.sqrt(2 * np.pi) * sigmas, 1)).sum(axis=1),
-        np.where(kind == Kind.CLOSURES, tracks.path(source, target), np.inf),
-        factor,
-    )
-
-
-def misses(measurements: Measurements, traits: Traits, poses: Floats) -> Misses:
-    rows = traits.rows
-    source, target = poses[measurements.source[rows]], poses[measurements.target[rows]]
-    goal = se3.compose(source, measurements.pose[rows])
-    point = se3.transform(target, measurements.offset[rows])
-    turn = se3.multiply_quaternions(goal[:, 3:], se3.conjugate_quaternion(target[:, 3:]))
-    turn = se3.log(np.hstack([np.zeros((len(rows), 3)), turn]))[:, 3:]
-    forward = (traits.observer == measurements.target[rows])[:, None]
-    sign, posed = np.where(forward, 1.0, -1.0), (traits.kind != Kind.GRAVITY)[:, None]
-    return Misses(
-        np.where(forward, point, goal[:, :3]),
-        sign * posed * (goal[:, :3] - point),
-        sign * (posed & traits.oriented[:, None]) * turn,
+        a + b - observer,
+        fused,
+        np.maximum(used.sum(axis=1), 1),
+        loosest[:, 0],
+        loosest[:, 1],
+        (np.log(ranges) * used).sum(axis=1) / 2,
     )
 
 
 def robot_of(source: int) -> int:
-    return source // _PER_ROBOT - 1
+    """Its index, or -1."""
+    return source // (2 * _KINDS) - 1
 
 
 def kind_of(source: int) -> Kind:
-    return Kind(source % _PER_ROBOT // 2)
+    return Kind(source // 2 % _KINDS)
 
 
-def canonical_order(measurements: Measurements, frames: Frames, rows: Ints) -> Ints:
-    """The rows by the names of their ends and by value, so that arrival decides no tie."""
-    robot, names = frames.robot[: frames.size], frames.names
-    by_name = {name: rank for rank, name in enumerate(sorted(frames.robots))}
-    major = np.array([*map(by_name.__getitem__, frames.robots), -1])[robot]
-    minor, plain = frames.number[: frames.size].copy(), np.flatnonzero(robot < 0).tolist()
-    minor[sorted(plain, key=names.__getitem__)] = np.arange(len(plain))
-    rank = np.empty(frames.size, np.int64)
-    rank[np.lexsort((minor, major))] = np.arange(frames.size)
-    a, b = rank[measurements.source[rows]], rank[measurements.target[rows]]
-    value = measurements.pose[rows] @ np.sqrt(np.arange(2.0, 9.0))
-    return rows[np.lexsort((value, np.maximum(a, b) * frames.size + np.minimum(a, b)))]
+def odometry_of(robot: int) -> int:
+    return 2 * _KINDS * (robot + 1)
+
+
+def scenes(traits: Traits) -> Floats:
+    """The travel over which each row's error may last.
+
+    A match with no heading says only where the robot is, and its error wanders as a fix's does.
+    """
+    placing = (traits.kind == int(Kind.CLOSURES)) & (traits.turn == 0)
+    return PLACE + _WANDER * np.sqrt(traits.shift) * (placing | (traits.kind == int(Kind.FIXES)))
+
+
+def reach(tracks: Tracks, traits: Traits) -> float:
+    """The travel over which measurements of one source share their error, and count as one."""
+    travel, drift = tracks.travel[traits.observer], tracks.variance[traits.observer, 0]
+    # Else odometry that claims too little noise would have precise fixes count for little.
+    drift = np.maximum(drift, SOUND * travel * (traits.kind == int(Kind.FIXES)))
+    finest = tracks.measurements.information.diagonal(0, 1, 2)[traits.rows, :2].max(axis=1)
+    smoothed = _PRECISE * traits.fused / finest * (travel + 1e-9) / (drift + 1e-300)
+    return float(np.median(np.minimum(scenes(traits), smoothed))) + 1e-9
+
+
+def places(tracks: Tracks, traits: Traits, reach: Floats | float) -> Ints:
+    """A number that is the same for a source's measurements between the same two places."""
+    key = traits.source
+    for end in traits.observer, traits.anchor:
+        track = tracks.track[end]
+        key = key * 1_000_003 + np.where(track, track, end)  # large primes, as in any hash
+        key = key * 998_244_353 + (tracks.travel[end] / reach + 1e-6).astype(np.int64)
+    return key
+
+
+def most_repeats(kind: Ints) -> Ints:
+    """That count in full at one spot. A front end that offers several matches means each."""
+    return np.where(kind == int(Kind.CLOSURES), 8, 2)
+
+
+def could_be_drift(
+    tracks: Tracks, traits: Traits, shift: Floats, turn: Floats, looseness: float
+) -> Flags:
+    """False for closures whose squared misses odometry refutes, at so many times its variance."""
+    path, drift = tracks.between(traits.observer, traits.anchor)
+    along, about = looseness * drift[:, 0] + traits.shift, looseness * drift[:, 1] + traits.turn
+    along += about * np.minimum(path, tracks.extent) ** 2
+    return np.isinf(path) | ((shift < AGREEING * along) & (turn <= AGREEING * about))

@@ -12,7 +12,6 @@ from dq_sync_ros import Synchronizer
 from dq_sync_ros.core.algebra import se3
 from dq_sync_ros.core.estimation import marginals, revision, sparse
 from dq_sync_ros.core.estimation.estimate import Estimate
-from dq_sync_ros.core.estimation.window import Window
 from dq_sync_ros.core.kernels import _kernels
 
 
@@ -147,20 +146,10 @@ def test_a_refinement_of_what_changed_reaches_the_optimum_of_the_whole(monkeypat
     assert sync.summary().cost == pytest.approx(optimum(sync).summary().cost, rel=1e-8)
 
 
-def test_the_bound_on_the_optimum_holds_as_rows_lose_weight():
-    sync = road(4, 1000).solved(robust=False)
-    estimate, rng = sync._solver.estimate, np.random.default_rng(4)
-    for _ in range(5):
-        rows = rng.choice(estimate.rows, 4, replace=False)
-        revision.reweigh(estimate, rows, rng.uniform(0.01, 0.5, 4))
-        best = estimate.at(estimate.poses)
-        best.refine()
-        assert 0.9 * best.cost < estimate.optimum <= best.cost <= estimate.cost + 1e-9
-
-
 @pytest.mark.parametrize("planar", [False, True])
 @pytest.mark.parametrize("supernodal", [False, True])
-def test_marginals_are_those_of_the_dense_inverse(monkeypatch, planar, supernodal):
+@pytest.mark.parametrize("shallow", [False, True])
+def test_marginals_are_those_of_the_dense_inverse(monkeypatch, planar, supernodal, shallow):
     monkeypatch.setattr(sparse, "_SUPERNODAL_FROM", 2 if supernodal else 1000)
     estimate = laps(5, 90, planar=planar).solved(robust=False)._solver.estimate
     measurements, rows, dof = estimate.measurements, estimate.rows, estimate.dof
@@ -170,8 +159,19 @@ def test_marginals_are_those_of_the_dense_inverse(monkeypatch, planar, supernoda
     jacobian[each, :, measurements.target[rows]] = by_target
     basis = np.linalg.qr(jacobian[:, :, 2:].reshape(len(rows) * dof, -1))[0]
     hat = (basis @ basis.T).reshape(len(rows), dof, len(rows), dof)
-    assert_allclose(marginals.of_accepted(estimate)[1], hat[each, :, each], atol=1e-8)
-    assert_allclose(marginals.jointly(estimate, rows[-3:])[1], hat[-3:, :, -3:], atol=1e-8)
+    estimate.shallow = shallow
+    estimate.forget_structure()
+    found, free = marginals.of_whole(estimate, rows), jacobian[:, :, 2:].reshape(len(basis), -1)
+    assert_allclose(found.covariances, hat[each, :, each], atol=1e-8)
+    assert found.log_determinant == pytest.approx(np.linalg.slogdet(free.T @ free)[1])
+
+
+def test_marginals_stay_exact_along_a_path_of_ten_kilometres():
+    estimate = road(5, 10_000).solved(robust=False)._solver.estimate
+    estimate.shallow = True
+    estimate.forget_structure()
+    used = np.einsum("maa->", marginals.of_whole(estimate, estimate.rows).covariances)
+    assert used == pytest.approx(6 * 9999)
 
 
 def test_a_window_tells_what_a_row_would_add():
@@ -180,12 +180,15 @@ def test_a_window_tells_what_a_row_would_add():
     sync.solve()
     graph.add_to(sync, slice(-1, None))
     estimate, rows = sync._solver.estimate, sync._solver.pending[0]
-    windows = [Window(estimate, rows, size) for size in (4, 200)]
-    small, large = (marginals.cost_of_adding(each, np.zeros(1, np.intc)) for each in windows)
-    whole = marginals.cost_of_adding(estimate, rows)
+
+    def heard(errors, covariances, _):
+        total = np.eye(len(errors[0])) + covariances[0]
+        return errors[0] @ np.linalg.solve(total, errors[0]), np.linalg.slogdet(total)[1]
+
+    small, large = (heard(*marginals.nearby(estimate, rows, size)) for size in (4, 200))
+    whole = heard(*marginals.of_whole(estimate, rows))
     assert small[0] > 1.5 * whole[0] and small[1] < whole[1]
     assert_allclose(large, whole, rtol=1e-3)
-    assert_allclose(marginals.cost_nearby(estimate, rows, 4), small, rtol=1e-9)
     rise = graph.solved(robust=False).summary().cost - estimate.cost
     assert whole[0] == pytest.approx(rise, rel=0.05)
 

@@ -196,15 +196,20 @@ def circle(count, bias, closures):
             yield k - count, k, [0, 0, 0], LEVEL, information
 
 
-@pytest.mark.parametrize(("closures", "rejected"), [(1, 1), (20, 0)])
-def test_many_agreeing_closures_overrule_biased_odometry(closures, rejected):
+LONE = pytest.mark.xfail(strict=True, reason="one closure does not outweigh so large a bias")
+
+
+@pytest.mark.parametrize(
+    ("closures", "bias"), [(1, 0.6), pytest.param(1, 0.8, marks=LONE), (20, 0.8)]
+)
+def test_true_closures_overrule_biased_odometry(closures, bias):
     sync = Synchronizer()
-    for edge in circle(1000, 0.8, closures):
+    for edge in circle(1000, bias, closures):
         sync.add_edge(*edge)
         step(sync)
-    assert sync.summary().rejected == rejected
+    assert sync.summary().rejected == 0
     sync.solve()
-    assert sync.summary().rejected == rejected
+    assert sync.summary().rejected == 0
 
 
 def test_a_few_closures_with_understated_noise_are_kept():
