@@ -54,11 +54,11 @@ def stands(belief: Belief) -> bool:
 
 
 def excused(belief: Belief) -> Flags:
-    """Lone rejected rows that fit as stated, and stand out only as their source is far better."""
+    """Lone close calls that fit as stated, and stand out only as their source is far better."""
     evidence, faction = belief.evidence, belief.faction + 1
     variance, leniency = evidence.noise(belief.learned).variance, evidence.settings.rejection_scale
     lone = belief.rejected & (np.bincount(faction)[faction] == 1) & (variance < 1 / _SPREAD)
-    lone &= belief.hearing.statistic < model.FAR / 2 * leniency
+    lone &= belief.odds > -_REFUTED
     return lone & (belief.chi2 < 3 * model.limit(evidence.traits.axes) * leniency)
 
 
