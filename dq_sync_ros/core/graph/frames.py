@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from dq_sync_ros.core.arrays import Flags, Ints, Table
+from dq_sync_ros.core.arrays import Ints, Table
 from dq_sync_ros.core.kernels import _kernels
 from dq_sync_ros.errors import InputError
 
@@ -67,8 +67,3 @@ class Frames(Table):
         self.names.extend(fresh)
         self.index.update(fresh)
         self.size += len(fresh)
-
-    def backwards(self, source: Ints, target: Ints) -> Flags:
-        """Which edges run against one fixed order: by robot, then by keyframe, then by age."""
-        keys = [key[source] - key[target] for key in (self.robot, self.number)]
-        return np.where(keys[0], keys[0], np.where(keys[1], keys[1], source - target)) > 0
